@@ -1,0 +1,93 @@
+"""Algorithm 2: a learner without memory, updated so rarely that it can face losses with memory."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbandit.bco.learner import Learner
+from jbandit.bco.schedule import Schedule
+from jbandit.numerics.lanes import pad_rank
+from jbandit.numerics.pytree import choose, pytree, static
+from jbandit.numerics.streams import Stream
+
+# The baseline is the plain mean of this many feedbacks, and then forgets at that rate so that it follows the learner.
+BASELINE_WINDOW = 100
+
+
+class ReductionState(NamedTuple):
+    learner: Any
+    stream: Stream
+    updates: Array  # [...]
+    last_update: Array  # [...], the round; 0 before the first
+    settled_loss: Array  # [...], the sum that `average` divides
+    baseline: Array  # [...]
+
+
+@pytree
+class Reduction:
+    """Algorithm 2: hold the learner's point, and pass it the loss of the rounds that the schedule picks.
+
+    Args:
+        learner: The base learner.
+        schedule: `RandomSchedule(memory)` for the paper's algorithm.
+        baseline: Subtract a running mean of earlier feedback. The gradient estimate stays unbiased. The first
+            update has no earlier feedback, and passes on zero.
+        average: Pass on the mean loss since the last update, leaving out the first `settle` rounds after it.
+            The paper's proof does not cover this.
+        settle: See `average`. It must be less than the schedule's shortest gap.
+    """
+
+    learner: Learner
+    schedule: Schedule
+    baseline: bool = static(default=False)
+    average: bool = static(default=False)
+    settle: int = static(default=0)
+
+    def init(self, key: Array, dtype: Any = float) -> ReductionState:
+        """The state before round 1. `dtype` is that of the losses."""
+        stream = Stream.of_key(key)
+        none, zero = jnp.zeros(stream.high.shape, jnp.int32), jnp.zeros(stream.high.shape, dtype)
+        return ReductionState(self.learner.init(stream.child(0).key()), stream.child(1), none, none, zero, zero)
+
+    def point(self, state: ReductionState) -> Array:
+        """What to play."""
+        return self.learner.point(state.learner)
+
+    def step(self, state: ReductionState, t: Array, loss: Array) -> ReductionState:
+        """The state after seeing the loss of round `t`."""
+        rounds, losses = jnp.asarray(t)[None], jnp.asarray(loss)[None]
+        return self.tally(self.learn(state, rounds, losses)[0], rounds, losses)
+
+    def learn(self, state: ReductionState, t: Array, losses: Array) -> tuple[ReductionState, Array]:
+        """Make the update, if any, that is due in the rounds `t [n]` of one frame, and say where: `[n, ...]`.
+
+        `losses [n, ...]` are those of the present point. The ones after the update are not read.
+        """
+        due = self.schedule.due(state.stream, t)
+        rounds = pad_rank(t, losses.ndim)
+        when = jnp.where(due, rounds, 0).max(0)
+        if self.average:
+            counted = (rounds > state.last_update[None] + self.settle) & (rounds <= when[None])
+            length = jnp.maximum(when - state.last_update - self.settle, 1).astype(losses.dtype)
+            feedback = (state.settled_loss + jnp.where(counted, losses, 0).sum(0)) / length
+        else:
+            feedback = jnp.where(due, losses, 0).sum(0)
+        updates, baseline = state.updates + 1, state.baseline
+        if self.baseline:
+            feedback, baseline = feedback - baseline, baseline + (feedback - baseline) / _window(updates, losses.dtype)
+            feedback = jnp.where(updates == 1, 0, feedback)
+        learner = self.learner.update(state.learner, feedback)
+        updated = ReductionState(learner, state.stream, updates, when, jnp.zeros_like(feedback), baseline)
+        return choose(when > 0, updated, state), due
+
+    def tally(self, state: ReductionState, t: Array, losses: Array) -> ReductionState:
+        """After `learn`, keep those of the frame's true `losses [n, ...]` that the next update will average."""
+        if not self.average:
+            return state
+        counted = pad_rank(t, losses.ndim) > state.last_update[None] + self.settle
+        return state._replace(settled_loss=state.settled_loss + jnp.where(counted, losses, 0).sum(0))
+
+
+def _window(updates: Array, dtype: Any) -> Array:
+    return jnp.minimum(updates, BASELINE_WINDOW).astype(dtype)

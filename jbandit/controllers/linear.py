@@ -1,0 +1,36 @@
+"""A fixed gain."""
+
+from typing import Any, ClassVar
+
+from jax import Array
+
+from jbandit.controllers.protocol import Controller, Feedback
+from jbandit.numerics import checks
+from jbandit.numerics.lanes import matvec
+from jbandit.numerics.pytree import Numeric, assign, pytree
+from jbandit.problem.matrices import gain_matrix
+from jbandit.problem.plant import Plant
+
+
+@pytree
+class Linear(Controller):
+    """u = -Kx for `K [k, d]`, which is the plant's K0 by default."""
+
+    K: Numeric = None
+    _takes_lanes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        if self.K is not None:
+            assign(self, K=checks.real("K", self.K, 0, 1, 2))
+
+    def gain(self, plant: Plant) -> Any:
+        return plant.K0 if self.K is None else gain_matrix("K", self.K, plant.states, plant.inputs)
+
+    def init(self, plant: Plant, key: Array) -> tuple[()]:
+        return ()
+
+    def act(self, plant: Plant, state: tuple[()], x: Array) -> Array:
+        return -matvec(self.gain(plant), x)
+
+    def update(self, plant: Plant, state: tuple[()], feedback: Feedback) -> tuple[()]:
+        return state

@@ -1,0 +1,99 @@
+"""Turn what users pass in into float64 arrays, or say what is wrong with it. Traced values pass unread."""
+
+import numbers
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jbandit.errors import InputError
+from jbandit.numerics.pytree import Numeric, is_traced
+
+# Rounding leaves this much asymmetry and negativity in a matrix formed as C'C, relative to its size.
+_ROUNDING = 1e-10
+
+
+def real(name: str, value: Numeric, *ranks: int) -> Any:
+    """A finite real array. If `ranks` are given, it has one of those numbers of axes."""
+    array = jnp.asarray(value) * 1.0 if is_traced(value) else _concrete(name, value)
+    if ranks and array.ndim not in ranks:
+        wanted = " or ".join({0: "a number", 1: "a vector", 2: "a matrix"}.get(r, f"of rank {r}") for r in ranks)
+        raise InputError(f"{name} must be {wanted}, but has shape {array.shape}.")
+    return array
+
+
+def _concrete(name: str, value: Numeric) -> np.ndarray:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows differ in length.") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name} has complex entries. It must be real.")
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must hold only numbers.")
+    if array.size == 0:
+        raise InputError(f"{name} is empty.")
+    if not np.isfinite(array).all():
+        where = np.argwhere(~np.isfinite(np.atleast_1d(array)))[0]
+        place = f" at position {', '.join(str(i + 1) for i in where)}" if array.ndim else ""
+        raise InputError(f"{name} has {np.atleast_1d(array)[tuple(where)]}{place}. Every entry must be finite.")
+    return array.astype(np.float64)
+
+
+def positive(name: str, value: Numeric, *ranks: int) -> Any:
+    """`real`, with every entry above zero."""
+    array = real(name, value, *ranks)
+    if not is_traced(array) and array.min() <= 0:
+        raise InputError(f"{name} must be positive, but holds {array.min():g}.")
+    return array
+
+
+def nonnegative(name: str, value: Numeric, *ranks: int) -> Any:
+    """`real`, with no entry below zero."""
+    array = real(name, value, *ranks)
+    if not is_traced(array) and array.min() < 0:
+        raise InputError(f"{name} must not be negative, but holds {array.min():g}.")
+    return array
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number that is known at compile time."""
+    if is_traced(value):
+        raise InputError(f"{name} sets a shape, so it must be a Python integer and cannot be traced.")
+    whole = isinstance(value, numbers.Integral) or (np.ndim(value) == 0 and np.asarray(value).dtype.kind in "iu")
+    if isinstance(value, bool) or not whole or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def semidefinite(name: str, value: Numeric) -> Any:
+    """A number, a diagonal or a symmetric matrix, with no negative eigenvalue beyond rounding."""
+    array = real(name, value, 0, 1, 2)
+    if array.ndim < 2:
+        return nonnegative(name, array)
+    if array.shape[0] != array.shape[1]:
+        raise InputError(f"{name} must be square, but has shape {array.shape}.")
+    if is_traced(array):
+        return array
+    allowance = _ROUNDING * np.linalg.norm(array, 2)
+    if np.abs(array - array.T).max() > allowance:
+        raise InputError(
+            f"{name} is not symmetric: it differs from its transpose by {np.abs(array - array.T).max():g}."
+        )
+    array = (array + array.T) / 2
+    lowest = np.linalg.eigvalsh(array)[0]
+    if lowest < -allowance:
+        raise InputError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:g}.")
+    return array
+
+
+def sized(name: str, array: Any, size: int, what: str) -> None:
+    """Every axis of `array` has `size` entries, one for each of the plant's `what`."""
+    if any(length != size for length in np.shape(array)):
+        raise InputError(f"{name} has shape {np.shape(array)}, but the plant has {size} {what}.")
+
+
+def as_matrix(weight: Numeric, size: int) -> np.ndarray:
+    """The full float64 matrix that a number, a diagonal or a matrix stands for."""
+    array = np.asarray(weight, np.float64)
+    return array if array.ndim == 2 else np.diag(np.broadcast_to(array, size))

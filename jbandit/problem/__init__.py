@@ -1,0 +1,33 @@
+"""Plants, disturbances and costs."""
+
+from jbandit.problem.costs import L1, CustomCost, Huber, Quadratic
+from jbandit.problem.disturbance import CustomDisturbance, Sum
+from jbandit.problem.matrices import discretise
+from jbandit.problem.noise import Autoregressive, Gaussian, RandomWalk, Signs, Sphere, Uniform
+from jbandit.problem.riccati import lqr
+from jbandit.problem.signals import Constant, Sinusoid, Trace
+from jbandit.problem.weights import DriftingWeights, RandomWeights, SwitchingWeights, TraceWeights
+
+__all__ = [
+    "L1",
+    "Autoregressive",
+    "Constant",
+    "CustomCost",
+    "CustomDisturbance",
+    "DriftingWeights",
+    "Gaussian",
+    "Huber",
+    "Quadratic",
+    "RandomWalk",
+    "RandomWeights",
+    "Signs",
+    "Sinusoid",
+    "Sphere",
+    "Sum",
+    "SwitchingWeights",
+    "Trace",
+    "TraceWeights",
+    "Uniform",
+    "discretise",
+    "lqr",
+]

@@ -1,0 +1,91 @@
+"""The linear system, and the stabilising gain that every controller starts from."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbandit.errors import InputError
+from jbandit.numerics.lanes import matvec
+from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree
+from jbandit.problem.matrices import discretise, gain_matrix, spectral_radius, system_matrices
+from jbandit.problem.riccati import MARGINAL, lqr, require_stabilisable
+
+
+@pytree
+class Plant:
+    """x_{t+1} = A x_t + B u_t + w_t, with a gain K0 for which u = -K0 x is stable.
+
+    Args:
+        A: `[d, d]`, in discrete time.
+        B: `[d, k]`.
+        K0: `[k, d]`. The default is the LQR gain for Q = R = I, which needs concrete A and B.
+    """
+
+    A: Numeric
+    B: Numeric
+    K0: Numeric = None
+
+    def __post_init__(self) -> None:
+        A, B = system_matrices(self.A, self.B)
+        if self.K0 is None and is_traced((A, B)):
+            raise InputError("K0 must be given when A or B is traced: the Riccati equation is solved on the host.")
+        assign(self, A=A, B=B, K0=lqr(A, B) if self.K0 is None else gain_matrix("K0", self.K0, *B.shape))
+        if not is_traced(self):
+            self.require_stabilising("K0", self.K0)
+
+    @staticmethod
+    def from_system(system: Any, *, dt: float | None = None, K0: Numeric = None) -> "Plant":
+        """From a python-control or scipy.signal state-space object. A continuous one needs `dt`."""
+        if not all(hasattr(system, name) for name in ("A", "B", "dt")):
+            raise InputError(f"A {type(system).__name__} is not a state-space model. Convert it with ss() or to_ss().")
+        # SciPy marks continuous time with dt = None. python-control uses 0, and None for "not said".
+        if system.dt is None and not type(system).__module__.startswith("scipy"):
+            raise InputError("The system's dt is None, so it may be continuous or discrete. Set it to 0 or True.")
+        if system.dt:
+            if dt is not None and system.dt is not True and not np.isclose(dt, system.dt):
+                raise InputError(f"The system is already discrete with dt = {system.dt}, so dt = {dt} cannot apply.")
+            return Plant(system.A, system.B, K0)
+        if dt is None:
+            raise InputError("The system is continuous. Give dt, the sampling time.")
+        return Plant(*discretise(system.A, system.B, dt), K0)
+
+    @property
+    def states(self) -> int:
+        return self.B.shape[0]
+
+    @property
+    def inputs(self) -> int:
+        return self.B.shape[1]
+
+    @property
+    def dtype(self) -> Any:
+        """The floating type that JAX computes this plant in."""
+        return jnp.result_type(self.A)
+
+    def closed_loop(self, K: Numeric = None) -> Any:
+        """A - BK, with K0 by default."""
+        K = self.K0 if K is None else K
+        if all(isinstance(matrix, np.ndarray) for matrix in (self.A, self.B, K)):
+            return self.A - self.B @ K
+        return self.A - jnp.matmul(self.B, K, precision="highest")
+
+    def step(self, x: Array, u: Array, w: Array) -> Array:
+        """The next state."""
+        return matvec(self.A, x) + matvec(self.B, u) + w
+
+    def disturbance(self, x: Array, u: Array, x_next: Array) -> Array:
+        """The w that took x to x_next under u."""
+        return x_next - matvec(self.A, x) - matvec(self.B, u)
+
+    def require_stabilising(self, name: str, K: np.ndarray) -> None:
+        radius = spectral_radius(self.closed_loop(K))
+        if radius < MARGINAL:
+            return
+        require_stabilisable(self.A, self.B)
+        flipped = spectral_radius(self.closed_loop(-K)) < MARGINAL
+        raise InputError(
+            f"{name} does not stabilise the plant: A - B {name} has spectral radius {radius:.6g}. "
+            f"The sign convention is u = -{name} x" + (f", and -{name} would stabilise it." if flipped else ".")
+        )

@@ -1,0 +1,1 @@
+"""The rollouts. Their public face is `jbandit.simulate`."""
