@@ -1,0 +1,136 @@
+"""Tiles on Dask workers. They need no shared disk: a turn carries its state there and back."""
+
+import contextlib
+import logging
+import os
+import time
+import uuid
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future
+from typing import Any
+
+from jbandit.controllers.protocol import Controller
+from jbandit.errors import InputError
+from jbandit.problem.problem import Problem
+from jbandit.study import parcel, pools
+from jbandit.study.fingerprint import code_version
+from jbandit.study.machine import Machine, this_machine, use_all_cores, use_compilation_cache
+from jbandit.study.tiles import Chunk, Tile, play
+
+CONNECT_SECONDS = 15
+TURNS_PER_SECOND = 50  # on a large cluster turns get longer, so that the scheduler and the client keep up
+
+_log = logging.getLogger("jbandit")
+
+
+@contextlib.contextmanager
+def connect(workers: int | None = None, scheduler: str | None = None) -> Iterator[Any]:
+    """A client for `workers` new processes on loopback, or for the running `scheduler`. With neither, None."""
+    if workers is None and scheduler is None:
+        yield None
+        return
+    if workers is not None and scheduler is not None:
+        raise InputError("Give --workers or --scheduler, not both.")
+    if workers is not None and workers < 1:
+        raise InputError(f"--workers must be at least 1, not {workers}.")
+    try:
+        import dask
+        import distributed
+    except ImportError:
+        raise InputError(
+            "--workers and --scheduler need Dask. Install jbandit with its extra `cluster`, "
+            'or run: pip install "dask[distributed]"'
+        ) from None
+    with contextlib.ExitStack() as stack:
+        if workers is not None:
+            # Forking after JAX has started can hang.
+            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}))
+            cluster = stack.enter_context(distributed.LocalCluster(n_workers=workers, **_local_options()))
+            yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
+            return
+        try:
+            client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"--scheduler: cannot reach {scheduler} ({error}). Give the address that `dask scheduler` prints."
+            ) from error
+        yield stack.enter_context(client)
+
+
+def _local_options() -> dict[str, Any]:
+    return {
+        "host": "127.0.0.1",
+        "scheduler_port": 0,
+        # Without a dashboard Dask still serves health checks, by default on port 8787 of every interface.
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        "threads_per_worker": 1,
+        "memory_limit": 0,
+        "silence_logs": logging.ERROR,
+        "preload": ["jbandit.study.cluster"],
+    }
+
+
+def dask_setup(worker: Any) -> None:
+    """Dask calls this when a worker starts with `--preload jbandit.study.cluster`."""
+    # Workers on one machine may share a GPU, and JAX would give most of it to the first.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    use_all_cores()
+    use_compilation_cache()
+
+
+class Workers:
+    """The `Pool` of a Dask client."""
+
+    def __init__(self, client: Any, problem: Problem, controllers: Sequence[Controller]) -> None:
+        if not client.nthreads():
+            _log.warning("The Dask scheduler has no workers yet. Waiting for one.")
+        self._client, self._executor = client, client.get_executor(pure=False)
+        self._first = client.submit(_describe, code_version(), pure=False).result()
+        self._counted = -float("inf")
+        # A task's result is computed again when its worker dies. Scattered data would be lost.
+        packed = parcel.pack((problem, list(controllers)))
+        self._parcel = client.submit(bytes, packed, key=f"jbandit-parcel-{uuid.uuid4().hex}")
+
+    def machine(self) -> Machine:
+        """Workers come and go, so they are counted again every few seconds."""
+        if time.monotonic() - self._counted > 5:
+            threads, self._counted = self._client.nthreads(), time.monotonic()
+            devices = 1 if self._first.platform == "cpu" else max(1, len(threads))
+            self._machine = self._first._replace(devices=devices, slots=max(1, sum(threads.values())))
+        return self._machine
+
+    def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
+        seconds = pools.TURN_SECONDS * max(1, self._machine.slots / TURNS_PER_SECOND)
+        turn = _Turn(code_version(), tile, chunk, pace, seconds)
+        return self._executor.submit(_take, turn, self._parcel)
+
+    def close(self) -> None:
+        self._executor.shutdown(wait=False)
+        self._parcel.release()
+
+
+class _Turn:
+    """No tuple, because Dask searches those for tasks and keys."""
+
+    def __init__(self, version: str, tile: Tile, chunk: Chunk, pace: int, seconds: float) -> None:
+        self.version, self.tile, self.chunk, self.pace, self.seconds = version, tile, chunk, pace, seconds
+
+
+def _take(turn: _Turn, packed: bytes) -> tuple[Chunk, int]:
+    _require_version(turn.version)
+    problem, controllers = parcel.unpack(packed)
+    return play(problem, controllers[turn.tile.controller], turn.tile, turn.chunk, turn.pace, turn.seconds)
+
+
+def _describe(version: str) -> Machine:
+    _require_version(version)
+    return this_machine()
+
+
+def _require_version(version: str) -> None:
+    if version != code_version():
+        raise InputError(
+            "A Dask worker has another version of jbandit or JAX, so its numbers could differ. "
+            "Install the same versions on every machine, and restart the workers."
+        )
