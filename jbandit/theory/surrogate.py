@@ -1,0 +1,161 @@
+"""`def:surrogateCosts`: the state, action and cost of round t, had the state been zero H + 1 rounds before.
+
+Sequences run oldest first, as `simulate` records them. Round t takes the policies of rounds t - H - 1 to t and the
+disturbances of rounds t - 2H - 1 to t - 1, which are zero before round 1. One policy `[H, k, d]` stands for a constant
+sequence. Everything here works under `jit`, `vmap` and `grad`.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.pytree import Numeric, cast, is_traced
+from jbandit.numerics.streams import Stream
+from jbandit.problem.plant import Plant
+from jbandit.problem.problem import Problem
+
+# The purposes of a seed's streams, as the rollouts number them.
+_DISTURBANCES, _COSTS = 0, 1
+
+
+def transfer_matrices(plant: Plant, M: Numeric) -> Array:
+    """Psi `[2H + 1, d, d]`, for which the ideal state is y_{t+1} = sum_i Psi[i] w_{t-i}.
+
+    With F = A - B K0, Psi[i] = F^i [i <= H] + sum_{j=0..H} F^j B M_{t-j}[i - j] over the lags i - j from 1 to H.
+
+    Args:
+        plant: Its K0 closes the loop.
+        M: The policies of rounds t - H to t, `[H + 1, H, k, d]`, or one policy `[H, k, d]`.
+    """
+    policies = _policies(plant, M, 1)
+    H, plant = policies.shape[1], cast(plant, policies.dtype)
+
+    def add_round(psi: Array, policy: Array) -> tuple[Array, None]:
+        aged = jnp.concatenate([jnp.eye(plant.states, dtype=psi.dtype)[None], _times(plant.closed_loop(), psi[:-1])])
+        return aged.at[1 : H + 1].add(_times(plant.B, policy)), None
+
+    return lax.scan(add_round, jnp.zeros((2 * H + 1, *plant.A.shape), policies.dtype), policies)[0]
+
+
+def ideal_state(plant: Plant, M: Numeric, w: Numeric) -> Array:
+    """y_t `[d]`. The real state is x_t = y_t + (A - B K0)^(H+1) x_{t-H-1}.
+
+    Args:
+        plant: Its K0 closes the loop.
+        M: The policies of rounds t - H - 1 to t - 1, `[H + 1, H, k, d]`, or one policy `[H, k, d]`.
+        w: The disturbances of rounds t - 2H - 1 to t - 1, `[2H + 1, d]`.
+    """
+    policies = _policies(plant, M, 1)
+    return _state(cast(plant, policies.dtype), policies, _disturbances(policies, w))
+
+
+def ideal_action(plant: Plant, M: Numeric, w: Numeric) -> Array:
+    """v_t = -K0 y_t + sum_i M_t[i] w_{t-i}, `[k]`.
+
+    `M [H + 2, H, k, d]` holds the policies of `ideal_state` and then that of round t, or is one policy `[H, k, d]`.
+    """
+    policies = _policies(plant, M, 2)
+    return _ideal(cast(plant, policies.dtype), policies, _disturbances(policies, w))[1]
+
+
+def surrogate_cost(problem: Problem, M: Numeric, w: Numeric, t: Numeric, seed: Numeric = None) -> Array:
+    """f_t = c_t(y_t, v_t), a convex function of M. `M` and `w` are as for `ideal_action`.
+
+    A random cost needs the `seed`, and is then the c_t that `simulate` draws for it.
+    """
+    if seed is None and problem.cost.random:
+        raise InputError("The cost is random, so c_t depends on the seed. Give seed.")
+    if not is_traced(t):
+        problem.require_rounds(checks.count("t", t))
+    policies = _policies(problem.plant, M, 2)
+    seed = _seeds("seed", 0 if seed is None else seed, 0)
+    return _cost(cast(problem, policies.dtype), policies, _disturbances(policies, w), t, seed)
+
+
+def expected_surrogate_cost(problem: Problem, M: Numeric, t: int, seeds: Numeric) -> Array:
+    """An estimate of F_t: the mean of `surrogate_cost` over the disturbances and costs of a vector of `seeds`.
+
+    `M` is as for `ideal_action`. Every disturbance up to round t is drawn, so t is a Python integer.
+    """
+    problem.require_rounds(t := checks.count("t", t))
+    policies, seeds = _policies(problem.plant, M, 2), _seeds("seeds", seeds, 1)
+    problem = cast(problem, policies.dtype)
+    w = _window(problem, t, 2 * policies.shape[1] + 1, seeds, policies.dtype)
+    return jax.vmap(lambda w, seed: _cost(problem, policies, w, t, seed))(w, seeds).mean()
+
+
+def _window(problem: Problem, t: int, length: int, seeds: Array, dtype: Any) -> Array:
+    """The disturbances of rounds t - length to t - 1, `[seeds, length, d]`."""
+    noise, d, stream = problem.disturbance, problem.plant.states, Stream.of_seed(seeds, _DISTURBANCES)
+
+    def draw(carry: Any, start: Array) -> tuple[Any, None]:
+        memory, _, newer = carry
+        memory, w = noise.block(memory, start + jnp.arange(1, length + 1, dtype=jnp.int32), stream, d, dtype)
+        return (memory, newer, w), None
+
+    blocks, extra = divmod(t - 1, length)
+    nothing = jnp.zeros((d, length, len(seeds)), dtype)
+    start = (noise.start(d, len(seeds), dtype), nothing, nothing)
+    (_, older, newer), _ = lax.scan(draw, start, length * jnp.arange(blocks + 1, dtype=jnp.int32))
+    return jnp.concatenate([older[:, extra:], newer[:, :extra]], axis=1).T
+
+
+def _times(left: Numeric, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def _offset(policy: Array, w: Array) -> Array:
+    """sum_i M[i] w_{t-i}, for `w [H, d]` that ends with w_{t-1}."""
+    return jnp.einsum("ikd,id->k", policy, w[::-1], precision="highest")
+
+
+def _state(plant: Plant, policies: Array, w: Array) -> Array:
+    """Play H + 1 rounds from zero, which is d times cheaper than forming Psi."""
+    H = policies.shape[1]
+
+    def play(y: Array, j: Array) -> tuple[Array, None]:
+        u = _offset(policies[j], lax.dynamic_slice_in_dim(w, j, H)) - _times(plant.K0, y)
+        return plant.step(y, u, w[H + j]), None
+
+    return lax.scan(play, jnp.zeros_like(w[0]), jnp.arange(H + 1))[0]
+
+
+def _ideal(plant: Plant, policies: Array, w: Array) -> tuple[Array, Array]:
+    y = _state(plant, policies[:-1], w)
+    return y, _offset(policies[-1], w[-policies.shape[1] :]) - _times(plant.K0, y)
+
+
+def _cost(problem: Problem, policies: Array, w: Array, t: Numeric, seed: Array) -> Array:
+    y, v = _ideal(problem.plant, policies, w)
+    return problem.cost.evaluate(jnp.asarray(t, jnp.int32), y, v, Stream.of_seed(seed, _COSTS))
+
+
+def _policies(plant: Plant, M: Numeric, extra: int) -> Array:
+    """`[H + extra, H, k, d]`, in JAX's default float."""
+    M = jnp.asarray(checks.real("M", M, 3, 4), float)
+    H, k, d = M.shape[-3], plant.inputs, plant.states
+    if M.shape not in ((H, k, d), (H + extra, H, k, d)):
+        raise InputError(
+            f"M has shape {M.shape}, but must be one policy (H, {k}, {d}) or a sequence (H + {extra}, H, {k}, {d})."
+        )
+    return jnp.broadcast_to(M, (H + extra, H, k, d))
+
+
+def _disturbances(policies: Array, w: Numeric) -> Array:
+    w, (_, H, _, d) = jnp.asarray(checks.real("w", w), policies.dtype), policies.shape
+    if w.shape != (2 * H + 1, d):
+        raise InputError(f"w has shape {w.shape}, but a memory of {H} needs the last 2H + 1 rounds: {(2 * H + 1, d)}.")
+    return w
+
+
+def _seeds(name: str, value: Numeric, rank: int) -> Array:
+    seeds = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    whole = jnp.issubdtype(seeds.dtype, jnp.integer) and seeds.ndim == rank and seeds.size > 0
+    if not whole or not (is_traced(seeds) or 0 <= int(seeds.min()) <= int(seeds.max()) < 2**32):
+        raise InputError(f"{name} must be {'a vector of integers' if rank else 'an integer'} in [0, 2^32).")
+    return jnp.asarray(seeds.astype(np.uint32))

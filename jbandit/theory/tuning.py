@@ -1,0 +1,184 @@
+"""The parameters that the paper's theorems give Algorithm 1, and the regret bounds that come with them."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+
+import numpy as np
+
+from jbandit.controllers.blc import BLC
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.pytree import Numeric
+from jbandit.problem.certificates import GAMMA_CAP, certify
+from jbandit.problem.problem import Problem
+from jbandit.theory import formulas
+from jbandit.theory.formulas import THEOREMS, Symbols, Theorem
+from jbandit.theory.hypotheses import CONSTANTS, checked_constants, input_bound, on_host, require_assumptions
+
+_DERIVED = ("D_xu", "L_f", "beta_f", "alpha_f", "C_hat", "D", "d_M", "n")
+_UNUSED = {"strongly-convex": (), "smooth": ("G", "alpha", "sigma"), "convex": ("alpha", "beta", "sigma")}
+_LOWER_BOUNDS = ("gamma", "alpha", "sigma")  # the rest are upper bounds
+_MAX_MEMORY = 10**7
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Tuning:
+    """A theorem's parameters for one problem and horizon."""
+
+    regime: str
+    horizon: int
+    memory: int
+    radii: np.ndarray  # [H]
+    step_size: float
+    curvature: float
+    regulariser: float
+    bound: float  # the leading term of the regret bound
+    low_order: float | None  # the rest of it, which the paper spells out for the strongly convex regime only
+    constants: dict[str, float | None]  # kappa to sigma, and what follows from them; None where there is none
+    notes: tuple[str, ...]  # what a reader of these numbers should be told
+
+    def controller(self) -> BLC:
+        """Algorithm 1 with these parameters."""
+        return BLC(self.radii, self.step_size, self.curvature, self.regulariser)
+
+    def admits(self, M: Numeric) -> bool:
+        """Whether the policy `M [H, k, d]` lies in the comparator set, with |M[i]| <= radii[i] for every lag."""
+        M = checks.real("M", M, 3)
+        if len(M) != self.memory:
+            raise InputError(f"M has {len(M)} lags, but the memory is {self.memory}.")
+        return bool(np.all(np.linalg.norm(M, 2, axis=(1, 2)) <= self.radii))
+
+
+def tune(
+    problem: Problem,
+    horizon: int,
+    regime: str,
+    *,
+    constants: Mapping[str, float] | None = None,
+    comparator_gain: Numeric = None,
+) -> Tuning:
+    """The parameters and the bound of `thm:main` or `thm:mainExtended`, exactly as printed.
+
+    They are far too cautious to learn at a feasible horizon: see `learning_horizon`.
+
+    Args:
+        problem: With concrete parameters. `InputError` names any assumption of the regime that it fails.
+        horizon: T.
+        regime: "strongly-convex" (regret T^(1/2)), "smooth" (T^(2/3)) or "convex" (T^(3/4)).
+        constants: Overrides for any of kappa, gamma, kappa_B, W, C, G, alpha, beta and sigma.
+        comparator_gain: A gain `[k, d]` that kappa and gamma must cover, as well as K0.
+    """
+    whole = isinstance(horizon, numbers.Real) and 1 <= horizon <= 1e300 and horizon == int(horizon)
+    horizon = checks.count("horizon", int(horizon) if whole and not isinstance(horizon, bool) else horizon)
+    setting = _Setting(problem, regime, constants, comparator_gain)
+    s, theorem = setting.solve(float(horizon))
+    if s.H > _MAX_MEMORY:
+        raise InputError(
+            f"The theory asks for a memory of {s.H:.3g} lags, because gamma is {s.gamma:.3g}. "
+            "Choose gains with more margin, or tune the controller another way."
+        )
+    if not _representable(theorem):
+        raise InputError("The paper's constants for this problem overflow float64. Rescale its states and costs.")
+    with np.errstate(all="ignore"):
+        values = {name: float(getattr(s, name)) for name in CONSTANTS + _DERIVED}
+    return Tuning(
+        regime=regime,
+        horizon=horizon,
+        memory=s.H,
+        radii=formulas.radius(s.kappa, s.gamma, s.kappa_B, np.arange(1, s.H + 1)),
+        step_size=float(theorem.step_size),
+        curvature=float(theorem.curvature),
+        regulariser=float(theorem.regulariser),
+        bound=float(theorem.bound),
+        low_order=None if theorem.low_order is None else float(theorem.low_order),
+        constants={name: value if math.isfinite(value) else None for name, value in values.items()},
+        notes=setting.notes(s),
+    )
+
+
+def learning_horizon(
+    problem: Problem, regime: str, *, constants: Mapping[str, float] | None = None, comparator_gain: Numeric = None
+) -> float:
+    """The horizon from which the parameters of `tune` begin to shrink the exploration, or inf beyond float64.
+
+    Below it, the first lag is perturbed to the last round by over 1 / sqrt(2) of the radius of its whole domain, so
+    what is played is mostly noise. It is where learning starts: beating K0 takes longer still.
+    """
+    setting = _Setting(problem, regime, constants, comparator_gain)
+
+    def shrinks(exponent: float) -> bool:
+        s, theorem = setting.solve(10.0**exponent)
+        gap = 2 * s.H + 2
+        updates = max(s.T - gap + 1, 0) / gap * math.exp((gap - 1) * math.log1p(-1 / gap))
+        with np.errstate(all="ignore"):
+            added = theorem.regulariser + theorem.curvature * theorem.step_size * (updates + 1) / 2
+            return bool(added * formulas.radius(s.kappa, s.gamma, s.kappa_B, 1) ** 2 >= 1)
+
+    high: float | None = next((exponent for exponent in range(301) if shrinks(exponent)), None)
+    if high is None:
+        return math.inf
+    low = max(high - 1, 0)
+    for _ in range(40):
+        middle = (low + high) / 2
+        low, high = (low, middle) if shrinks(middle) else (middle, high)
+    return 10.0**high
+
+
+def _representable(theorem: Theorem) -> bool:
+    return bool(theorem.step_size > 0 and np.isfinite([value or 0 for value in theorem]).all())
+
+
+class _Setting:
+    """What does not depend on the horizon. Building it checks the regime's assumptions."""
+
+    def __init__(self, problem: Problem, regime: str, constants: Mapping[str, float] | None, gain: Numeric) -> None:
+        self.problem, self.regime, self.given = on_host(problem), regime, checked_constants(constants)
+        require_assumptions(problem, regime, self.given)
+        self.certificates = [certify(problem.plant)]
+        if gain is not None:
+            try:
+                self.certificates.append(certify(problem.plant, gain))
+            except InputError as error:
+                raise InputError(f"The comparator's gain: {error}") from None
+        noise = problem.disturbance.facts(problem.plant.states)
+        self.derived = {
+            "kappa": max(certificate.kappa for certificate in self.certificates),
+            "gamma": min(certificate.gamma for certificate in self.certificates),
+            "kappa_B": input_bound(problem),
+            "W": noise.bound,
+            "sigma": noise.floor,
+        }
+
+    def solve(self, T: float) -> tuple[Symbols, Theorem]:
+        d, k = self.problem.plant.B.shape
+        with np.errstate(all="ignore"):
+            c = self._overridden(self.derived)
+            H = formulas.memory(c["kappa"], c["gamma"], T)
+            reach = formulas.state_bound(c["kappa"], c["gamma"], c["kappa_B"], c["W"], H)
+            c |= self._overridden(self.problem.cost.bounds(d, k, reach)._asdict())
+            symbols = Symbols(np.float64(T), d, k, H, **c)
+            return symbols, THEOREMS[self.regime](symbols)
+
+    def _overridden(self, derived: Mapping[str, float | None]) -> dict[str, float]:
+        """As NumPy floats, which overflow to inf where Python's would raise."""
+        values = {name: self.given.get(name, value) or np.nan for name, value in derived.items()}
+        return {name: np.float64(GAMMA_CAP if (name, v) == ("gamma", 1) else v) for name, v in values.items()}
+
+    def notes(self, s: Symbols) -> tuple[str, ...]:
+        derived = self.derived | self.problem.cost.bounds(s.d, s.k, s.D_xu)._asdict()
+        notes = []
+        for name in self.given:
+            value, own = getattr(s, name), derived[name]
+            if name in _UNUSED[self.regime]:
+                notes.append(f"constants.{name} enters no parameter or bound of the {self.regime!r} regime.")
+            elif own and (value / own if name in _LOWER_BOUNDS else own / value) > 1 + 1e-9:
+                notes.append(
+                    f"constants.{name} = {value:.6g} claims more than the derived {own:.6g}, so the bound may not hold."
+                )
+        if s.gamma == GAMMA_CAP and self.given.get("gamma", 1) == 1:
+            notes.append(f"gamma is capped at {GAMMA_CAP}, because at 1 every radius would be 0.")
+        if not all(certificate.diagonal for certificate in self.certificates[1:]):
+            notes.append("The comparator has only a general certificate, but the paper's class has diagonal ones.")
+        return tuple(notes)
