@@ -1,0 +1,153 @@
+"""Fit a quadratic to the costs seen, and play the best policy for it."""
+
+import functools
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jbandit.controllers.dap import no_past, remember
+from jbandit.controllers.fitted import forecast, planning, regression
+from jbandit.controllers.protocol import Controller, Feedback
+from jbandit.numerics import checks
+from jbandit.numerics.lanes import over_lanes, pad_rank, total
+from jbandit.numerics.pytree import Numeric, assign, choose, pytree, static
+from jbandit.numerics.streams import Stream
+from jbandit.problem.plant import Plant
+
+# Three fits compete to predict each block. The first two keep these shares of their past, and the third ever more.
+KEEP = (0.03, 0.8)
+HANDICAPS = (1.2, 1.05, 1.0)  # on their errors, so that a short memory does not win by luck
+LEAST_DOUBT = 1e-5  # float32 resolves no smaller share of the cost
+MOST_PROBING = 0.5  # as a share of the cost
+
+
+class Learned(NamedTuple):
+    """What changes only at the end of a block. Shapes are for one seed."""
+
+    fits: regression.Fit  # with a first axis [3]
+    moments: forecast.Moments
+    plan: planning.Plan
+    response: Array  # [H, k, d]
+    spread: Array  # [k], the standard deviation of the probes
+    updates: Array
+
+
+class FittedState(NamedTuple):
+    learned: Learned
+    samples: Array  # [block, 2d + k + 1, ...]: x, u, w and the cost
+    past: Array  # [H, d, ...]
+    probe: Array  # [k, ...], for the next round
+    stream: Stream
+
+
+@pytree
+class FittedCost(Controller):
+    """Regress the costs on (x, u), forecast the disturbance, and play the best policy for both plus a random probe.
+
+    It needs no horizon, and no setting depends on the scale of the cost or the noise. It has no guarantee against an
+    adversary.
+
+    Args:
+        memory: How many past disturbances the forecast uses.
+        block: How many rounds pass between updates.
+        exploration: Multiplies the variance of the probes, which follows the uncertainty of the fit.
+    """
+
+    memory: int = static(default=16)
+    block: int = static(default=256)
+    exploration: Numeric = 1.0
+    _takes_lanes: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        assign(
+            self,
+            memory=checks.count("memory", self.memory),
+            block=checks.count("block", self.block, least=16),
+            exploration=checks.positive("exploration", self.exploration, 0),
+        )
+
+    def init(self, plant: Plant, key: Array) -> FittedState:
+        d, k, stream = plant.states, plant.inputs, Stream.of_key(key)
+        zeros, lanes = functools.partial(jnp.zeros, dtype=plant.dtype), stream.high.shape
+        learned = Learned(
+            fits=jax.tree.map(lambda a: jnp.stack([a] * len(HANDICAPS)), regression.no_fit(1 + d + k, plant.dtype)),
+            moments=forecast.no_moments(d, self.memory, plant.dtype),
+            plan=planning.Plan(jnp.asarray(plant.K0, plant.dtype), zeros((self.memory, k, d)), zeros(k)),
+            response=zeros((self.memory, k, d)),
+            spread=zeros(k),
+            updates=jnp.zeros((), jnp.int32),
+        )
+        learned = jax.tree.map(lambda a: jnp.broadcast_to(pad_rank(a, a.ndim + len(lanes)), a.shape + lanes), learned)
+        samples = zeros((self.block, 2 * d + k + 1, *lanes))
+        return FittedState(learned, samples, no_past(plant, self.memory, key), zeros((k, *lanes)), stream)
+
+    def act(self, plant: Plant, state: FittedState, x: Array) -> Array:
+        gain, feedforward, offset = state.learned.plan
+        return offset + state.probe + total((total(feedforward * state.past[:, None]) - gain * x).swapaxes(0, 1))
+
+    def update(self, plant: Plant, state: FittedState, feedback: Feedback) -> FittedState:
+        t, w = feedback.t, jnp.asarray(feedback.w, plant.dtype)
+        sample = jnp.concatenate([feedback.x, feedback.u, w, jnp.asarray(feedback.cost)[None]], dtype=plant.dtype)
+        samples = lax.dynamic_update_index_in_dim(state.samples, sample, (t - 1) % self.block, 0)
+
+        def learn(learned: Learned) -> Learned:
+            one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
+            with jax.default_matmul_precision("highest"):
+                return (over_lanes(one_seed) if w.ndim > 1 else one_seed)(learned, samples)
+
+        learned = lax.cond(t % self.block == 0, learn, lambda learned: learned, state.learned)
+        first = pad_rank(_first_probes(plant) * jnp.sqrt(self.exploration), w.ndim) * jnp.sqrt(total(w * w) / len(w))
+        spread = jnp.where(learned.updates > 0, learned.spread, first).astype(plant.dtype)
+        probe = spread * state.stream.normal(t, plant.inputs, plant.dtype)
+        return FittedState(learned, samples, remember(state.past, w), probe, state.stream)
+
+    def updates(self, state: FittedState) -> Array:
+        return state.learned.updates
+
+    def policy(self, plant: Plant, state: FittedState) -> Array:
+        """The first `memory` lags of the current policy's response to w. The offset and the probe are not in it."""
+        return state.learned.response
+
+    def _learn(self, plant: Plant, blocks: Array, old: Learned, samples: Array) -> Learned:
+        """The update of one seed after its block number `blocks`."""
+        d, k = plant.states, plant.inputs
+        z, w, cost = samples.T[: d + k], samples.T[d + k : -1], samples[:, -1]
+        moments = forecast.observe(old.moments, w, 1 / blocks)
+        # In units of the block's mean cost, dear blocks do not drown cheap ones and no setting has a scale.
+        level = jnp.abs(cost).mean()
+        z = jnp.concatenate([jnp.ones_like(z[:1]), z]) / jnp.sqrt(level)
+        keep = jnp.array([*KEEP, blocks / (blocks + 2)], plant.dtype)
+        fits, errors = jax.vmap(regression.absorb, (0, 0, None, None))(old.fits, keep, z, cost / level)
+        best = jnp.argmin(fits.error * jnp.array(HANDICAPS, plant.dtype))
+        fit, error = jax.tree.map(lambda a: a[best], (fits, errors))
+
+        # The standard error of the whitened curvatures, as a share of the cost.
+        doubt = jnp.maximum(jnp.minimum(error, 1) / jnp.sqrt(fit.count), LEAST_DOUBT)
+        model, weights = regression.convex(fit, doubt), forecast.autoregression(moments)
+        plan, price, stable = planning.best_plan(plant, model, old.plan.gain, moments.mean, weights)
+        share = jnp.minimum(self.exploration * 2 * doubt, MOST_PROBING / k)
+        noise = jnp.sqrt(jnp.mean(moments.covariances[:, 0] + moments.mean**2))
+        spread = jnp.minimum(jnp.sqrt(share * level / jnp.diag(price)), noise * _reach(plant))
+
+        # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
+        old = old._replace(moments=moments, fits=choose(_finite(fits), fits, old.fits))
+        new = Learned(fits, moments, plan, planning.response(plant, plan), spread, old.updates + 1)
+        return choose(stable & _finite(new), new, old)
+
+
+def _reach(plant: Plant) -> Array:
+    """How much of each input `[k]` moves the state by 1, or 0 if it does not move the state."""
+    effect = jnp.linalg.norm(plant.B, axis=0)
+    return jnp.where(effect > 0, 1 / jnp.where(effect > 0, effect, 1), 0)
+
+
+def _first_probes(plant: Plant) -> Array:
+    """The probes `[k]` for each unit of noise while no price is known: no larger than K0's own reaction."""
+    reaction = jnp.linalg.norm(plant.K0, axis=1)
+    return jnp.minimum(jnp.where(reaction > 0, reaction, 0.1 * _reach(plant)), _reach(plant))
+
+
+def _finite(tree: object) -> Array:
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
