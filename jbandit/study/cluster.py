@@ -2,11 +2,14 @@
 
 import contextlib
 import logging
+import multiprocessing
 import os
+import signal
 import time
 import uuid
+import warnings
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from typing import Any
 
 from jbandit.controllers.protocol import Controller
@@ -14,12 +17,14 @@ from jbandit.errors import InputError
 from jbandit.problem.problem import Problem
 from jbandit.study import parcel, pools
 from jbandit.study.fingerprint import code_version
-from jbandit.study.machine import Machine, this_machine, use_all_cores, use_compilation_cache
+from jbandit.study.machine import Machine, this_machine, use_compilation_cache
 from jbandit.study.tiles import Chunk, Tile, play
 
 CONNECT_SECONDS = 15
+INLINE_BYTES = 2**17  # a larger problem, such as one with a long trace, is sent once and not with every turn
 TURNS_PER_SECOND = 50  # on a large cluster turns get longer, so that the scheduler and the client keep up
 
+_LOST = "The Dask scheduler was lost, or cancelled the work. Run the same command to carry on."
 _log = logging.getLogger("jbandit")
 
 
@@ -61,7 +66,7 @@ def _local_options() -> dict[str, Any]:
     return {
         "host": "127.0.0.1",
         "scheduler_port": 0,
-        # Without a dashboard Dask still serves health checks, by default on port 8787 of every interface.
+        # Without a dashboard Dask still serves health checks, by default on the fixed port 8787.
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
         "threads_per_worker": 1,
@@ -75,7 +80,9 @@ def dask_setup(worker: Any) -> None:
     """Dask calls this when a worker starts with `--preload jbandit.study.cluster`."""
     # Workers on one machine may share a GPU, and JAX would give most of it to the first.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
-    use_all_cores()
+    # Ctrl-C reaches every process of the terminal. The parent closes its workers in good order.
+    if multiprocessing.parent_process() is not None:
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
     use_compilation_cache()
 
 
@@ -87,14 +94,17 @@ class Workers:
             _log.warning("The Dask scheduler has no workers yet. Waiting for one.")
         self._client, self._executor = client, client.get_executor(pure=False)
         self._first = client.submit(_describe, code_version(), pure=False).result()
-        self._counted = -float("inf")
-        # A task's result is computed again when its worker dies. Scattered data would be lost.
-        packed = parcel.pack((problem, list(controllers)))
-        self._parcel = client.submit(bytes, packed, key=f"jbandit-parcel-{uuid.uuid4().hex}")
+        self._machine, self._counted = self._first, -float("inf")
+        self._parcel: Any = parcel.pack((problem, list(controllers)))
+        if len(self._parcel) > INLINE_BYTES:
+            # Dask would advise scattering, but scattered data dies with its worker. A task is computed again.
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")
+                self._parcel = client.submit(bytes, self._parcel, key=f"jbandit-parcel-{uuid.uuid4().hex}")
 
     def machine(self) -> Machine:
         """Workers come and go, so they are counted again every few seconds."""
-        if time.monotonic() - self._counted > 5:
+        if time.monotonic() - self._counted > 5 and self._client.status == "running":
             threads, self._counted = self._client.nthreads(), time.monotonic()
             devices = 1 if self._first.platform == "cpu" else max(1, len(threads))
             self._machine = self._first._replace(devices=devices, slots=max(1, sum(threads.values())))
@@ -103,11 +113,27 @@ class Workers:
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         seconds = pools.TURN_SECONDS * max(1, self._machine.slots / TURNS_PER_SECOND)
         turn = _Turn(code_version(), tile, chunk, pace, seconds)
+        if self._client.status != "running":
+            raise InputError(_LOST)
         return self._executor.submit(_take, turn, self._parcel)
 
+    def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
+        from distributed import KilledWorker
+
+        try:
+            return turn.result()
+        except KilledWorker as error:
+            raise InputError(
+                "Several Dask workers in a row died on the same seeds. See their logs, and check their memory. "
+                "Then run the same command to carry on."
+            ) from error
+        except CancelledError as error:
+            raise InputError(_LOST) from error
+
     def close(self) -> None:
-        self._executor.shutdown(wait=False)
-        self._parcel.release()
+        self._parcel = None
+        if self._client.status == "running":
+            self._executor.shutdown(wait=False)
 
 
 class _Turn:

@@ -12,10 +12,12 @@ import sys
 import types
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
+
+UNREADABLE = "unreadable-"  # how a random digest starts
 
 # What Python keeps in a class besides its behaviour.
 _BOOKKEEPING = {
@@ -28,11 +30,11 @@ _NUMERICAL = ("numerics", "bco", "problem", "controllers", "theory", "simulation
 
 
 def fingerprint(*trees: Any) -> str:
-    """64 hexadecimal digits that stand for the arguments: pytrees, plain data, functions and classes."""
+    """A digest that stands for the arguments: pytrees, plain data, functions and classes."""
     try:
         return _Reader().digest(trees).hex()
-    except (TypeError, RecursionError):
-        return os.urandom(32).hex()
+    except Exception:  # an object may refuse to be read with any error
+        return UNREADABLE + os.urandom(32).hex()
 
 
 @functools.cache
@@ -40,7 +42,7 @@ def code_version() -> str:
     """Stands for the code that computes numbers. A version number would miss two commits between releases."""
     package = Path(__file__).parents[1]
     files = [file for name in _NUMERICAL for file in sorted((package / name).glob("*.py"))]
-    return fingerprint(jax.__version__, [file.read_bytes() for file in files])
+    return fingerprint(jax.__version__, [file.read_text("utf-8") for file in files])
 
 
 class _Reader:
@@ -98,7 +100,7 @@ def _code_parts(value: Any) -> tuple[Any, ...]:
     if isinstance(value, functools.cached_property):
         return "property", value.func
     if isinstance(value, staticmethod | classmethod | jax.stages.Wrapped) or hasattr(type(value), "cache_info"):
-        return "wrapper", type(value).__name__, getattr(value, "__wrapped__", os.urandom(16))
+        return "wrapper", type(value).__name__, cast(Any, value).__wrapped__
     return ()
 
 

@@ -19,6 +19,9 @@ class Pool(Protocol):
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         """Give the tile one turn of `tiles.play`."""
 
+    def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
+        """What a finished turn gave."""
+
     def close(self) -> None:
         """Drop the turns that have not started."""
 
@@ -36,6 +39,9 @@ class Threads:
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         controller = self._controllers[tile.controller]
         return self._executor.submit(play, self._problem, controller, tile, chunk, pace, TURN_SECONDS)
+
+    def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
+        return turn.result()
 
     def close(self) -> None:
         self._executor.shutdown(cancel_futures=True)

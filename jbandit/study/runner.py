@@ -4,6 +4,7 @@ import collections
 import contextlib
 import functools
 import itertools
+import logging
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -19,13 +20,15 @@ from jbandit.problem.problem import Problem
 from jbandit.simulation.simulate import MAX_HORIZON, require_controller
 from jbandit.study.chunks import FIRST_CALL_ROUNDS, tile_size
 from jbandit.study.cluster import Workers
-from jbandit.study.fingerprint import code_version, fingerprint
+from jbandit.study.fingerprint import UNREADABLE, code_version, fingerprint
 from jbandit.study.machine import Machine
 from jbandit.study.pools import Pool, Threads
 from jbandit.study.store import Store
 from jbandit.study.tiles import Chunk, Tile
 
 SAVE_SECONDS = 3.0
+
+_log = logging.getLogger("jbandit")
 
 
 class Job(NamedTuple):
@@ -110,6 +113,11 @@ def _cut(
     """The tiles, each with a name that stands for all that its numbers depend on."""
     dtype, tiles = problem.plant.A.dtype, {}
     shared = "" if store is None else fingerprint(code_version(), machine.platform, problem, seeds)
+    if store is not None and any(name.startswith(UNREADABLE) for name in (shared, *controllers)):
+        _log.warning(
+            "A function or controller uses something that cannot be compared between runs, such as a file or a lock. "
+            "If this run stops, the work that depends on it starts again."
+        )
     for index, (name, controller) in enumerate(controllers.items()):
         run = fingerprint(shared, name, checkpoints[name])
         size = functools.partial(tile_size, problem, controller, len(seeds), dtype, machine)
@@ -185,7 +193,7 @@ def _take_turns(pool: Pool, ledger: _Ledger, waiting: collections.deque[Tile]) -
         # Windows delivers Ctrl-C only between waits.
         for turn in wait(turns, timeout=0.5, return_when=FIRST_COMPLETED).done:
             tile = turns.pop(turn)
-            chunk, paces[tile.controller] = turn.result()
+            chunk, paces[tile.controller] = pool.result(turn)
             ledger.enter(tile, chunk)
             if chunk.rounds < tile.checkpoints[-1]:
                 waiting.appendleft(tile)

@@ -62,7 +62,8 @@ def play(
         leaves, structure = jax.tree.flatten(given)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
         start, carry_on = (_shared(function, signature) for function in (_begin, _advance))
-        state = jax.device_put(chunk.state, device) if chunk.rounds else start(*given)
+        # A first state that ignores the seeds is tied to no device, and that alone would compile `_advance` twice.
+        state = jax.device_put(chunk.state if chunk.rounds else start(*given), device)
         while True:
             ahead = tile.checkpoints[len(chunk.costs) :][:STOPS]
             stop, started = min(chunk.rounds + pace, ahead[-1]), time.monotonic()
