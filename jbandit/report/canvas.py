@@ -1,0 +1,148 @@
+"""What all plots share: figures without pyplot, styles, scales, bands, legends and captions."""
+
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from jbandit.errors import InputError
+from jbandit.regret.statistics import Estimate
+from jbandit.report.result import printable
+
+# Okabe and Ito's palette without its faint yellow, then three of Paul Tol's. Markers and dashes differ too,
+# so that no line is known by its colour alone.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#882255", "#999933", "#332288")
+MARKERS = "os^Dv<PX>*h"
+DASHES = ("-", "--", "-.")
+GREY = "0.4"
+LARGEST = 1e150  # beyond this, the margins and ticks of an axis overflow
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+Entry = tuple[Artist, str]  # of a legend
+
+
+def style(index: int) -> dict[str, Any]:
+    return {
+        "color": COLOURS[index % len(COLOURS)],
+        "marker": MARKERS[index % len(MARKERS)],
+        "linestyle": DASHES[index // 5 % len(DASHES)],
+        "markersize": 4,
+        "linewidth": 1.3,
+    }
+
+
+def new_axes(size: tuple[float, float] = (4.8, 3.3), rows: int = 1, columns: int = 1) -> list[Axes]:
+    """The axes of a figure that pyplot does not know, so that it needs no display and no closing."""
+    figure = Figure(figsize=size, layout="constrained")
+    axes = list(figure.subplots(rows, columns, sharex=rows > 1, squeeze=False).flat)
+    for ax in axes:
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.tick_params(which="both", labelsize=8.5)
+        ax.grid(color="0.92", linewidth=0.6)
+        ax.set_axisbelow(True)
+    return axes
+
+
+def given_axes(ax: Any, counts: Sequence[int], wanted: str) -> list[Axes]:
+    axes = list(np.ravel(ax))
+    if len(axes) not in counts or not all(isinstance(one, Axes) for one in axes):
+        raise InputError(f"ax: this plot needs {wanted}. Pass that, or leave ax out to get a new figure.")
+    return axes
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float] = (4.8, 3.3)) -> Axes:
+    return (new_axes(size) if ax is None else given_axes(ax, [1], "one matplotlib Axes"))[0]
+
+
+def drawable(values: np.ndarray) -> np.ndarray:
+    """The values, with NaN for those that fit on no axis."""
+    return np.where(np.abs(values) < LARGEST, values, np.nan)
+
+
+def fit_scale(ax: Axes, values: np.ndarray, axis: str = "y", resolve: np.ndarray | None = None) -> None:
+    """Choose a scale that shows values of any sign, and on which the sizes `resolve` differ from zero.
+
+    It is linear if that will do, else logarithmic, else linear around zero and logarithmic beyond.
+    """
+    values = values[np.isfinite(values)]
+    sizes = np.abs(values if resolve is None else resolve)
+    sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+    if not sizes.size or np.abs(values).max() <= 20 * sizes.min():
+        return
+    set_scale = ax.set_xscale if axis == "x" else ax.set_yscale
+    if values.min() > 0:
+        set_scale("log")
+    else:
+        threshold = 10 ** np.ceil(np.log10(max(sizes.min(), 1e-4 * np.median(sizes))))
+        set_scale("symlog", linthresh=threshold)
+
+
+def draw_mean(ax: Axes, x: np.ndarray, found: Estimate, name: str, look: dict[str, Any]) -> Entry:
+    """A line in its band. On a logarithmic axis, a band that reaches zero runs off the bottom."""
+    value, low, high = map(drawable, found)
+    if ax.get_yscale() == "log":
+        value = np.where(value > 0, value, np.nan)
+    shown = np.isfinite(value)
+    low, high = np.where(shown, low, np.nan), np.where(shown, high, np.nan)
+    (line,) = ax.plot(x, value, label=printable(name).replace("$", r"\$"), **look)
+    ax.fill_between(x, low, high, color=look["color"], alpha=0.18, linewidth=0)
+    neighbours = np.pad(shown, 1)
+    alone = shown & ~neighbours[:-2] & ~neighbours[2:] & np.isfinite(low)  # where a band would have no width
+    if alone.any():
+        ax.vlines(x[alone], low[alone], high[alone], color=look["color"], linewidth=1)
+    return line, name
+
+
+def key(**look: Any) -> Line2D:
+    """A line that appears only in a legend."""
+    return Line2D([], [], **look)
+
+
+def add_legend(ax: Axes, entries: list[Entry], *, above: bool) -> None:
+    """A legend inside the user's axes, or above those of our own figure, which grows to hold it."""
+    handles = [handle for handle, _ in entries]
+    labels = [textwrap.fill(printable(label), 48, break_on_hyphens=False) for _, label in entries]
+    # matplotlib drops labels that start with an underscore, so the real ones are put in afterwards.
+    blanks = ["-"] * len(entries)
+    figure = ax.figure
+    if above and isinstance(figure, Figure):
+        longest = max(len(line) for label in labels for line in label.split("\n"))
+        most = max(1, int(figure.get_figwidth() / (0.55 + 0.066 * longest)))
+        rows = -(-len(entries) // most)
+        options: dict[str, Any] = {"frameon": False, "fontsize": 8.5, "columnspacing": 1.2, "handlelength": 2.4}
+        legend = figure.legend(handles, blanks, loc="outside upper center", ncols=-(-len(entries) // rows), **options)
+        lines = rows * max(label.count("\n") + 1 for label in labels)
+        figure.set_figheight(figure.get_figheight() + 0.18 * lines)
+    else:
+        legend = ax.legend(handles, blanks, fontsize="small", ncols=1 + len(entries) // 8)
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, **_LITERAL)
+
+
+def name_rows(ax: Axes, labels: list[str]) -> None:
+    """Label the rows 0, 1, ... from the top."""
+    wrapped = [textwrap.fill(printable(label), 32, break_on_hyphens=False) for label in labels]
+    ax.set_yticks(range(len(labels)), wrapped, **_LITERAL)
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def literal(text: str) -> dict[str, Any]:
+    """Properties of a matplotlib Text that shows the text as it is."""
+    return {"text": printable(text), **_LITERAL}
+
+
+def add_remarks(ax: Axes, remarks: list[str], *, grow: bool) -> None:
+    """Say under the axes what they could not show. `grow` makes room for it in our own figure."""
+    if not remarks:
+        return
+    width = max(30, int(ax.bbox.width / ax.figure.dpi * 17))
+    lines = [line for remark in remarks for line in textwrap.wrap(printable(remark), width, break_on_hyphens=False)]
+    place: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "textcoords": "offset points"}
+    ax.annotate("\n".join(lines), (0, 0), (0, -5), va="top", fontsize=7, color="0.25", **place, **_LITERAL)
+    if grow and isinstance(ax.figure, Figure):
+        ax.figure.set_figheight(ax.figure.get_figheight() + 0.12 * len(lines))

@@ -1,0 +1,88 @@
+"""Saving a plot to a file."""
+
+import contextlib
+import inspect
+import io
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import xarray as xr
+
+from jbandit.errors import InputError, suggestion
+from jbandit.report.growth import plot_curves, plot_rate, plot_regret, plot_summary
+from jbandit.report.seeds import plot_spread, plot_trajectory
+from jbandit.report.sweep import plot_sweep
+
+_KINDS: dict[str, Callable[..., Any]] = {
+    "summary": plot_summary,
+    "regret": plot_regret,
+    "rate": plot_rate,
+    "curves": plot_curves,
+    "spread": plot_spread,
+    "sweep": plot_sweep,
+    "trajectory": plot_trajectory,
+}
+# No dates and no random ids, so that one result always gives the same file.
+_METADATA: dict[str, dict[str, None]] = {"png": {}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
+
+
+def save_figure(ds: xr.Dataset, path: str | os.PathLike[str], kind: str = "summary", **options: Any) -> Path:
+    """Draw a plot and save it atomically, creating the folder if need be.
+
+    Args:
+        ds: The result of a study.
+        path: A file name that ends in .png, .pdf or .svg.
+        kind: "summary", "regret", "rate", "curves", "spread", "sweep" or "trajectory".
+        **options: Those of the kind's `plot_` function, except `ax`. None and False mean "not given".
+    """
+    path = Path(path)
+    format = path.suffix.lower().removeprefix(".")
+    if format not in _METADATA:
+        raise InputError(f"{path}: the name does not give a figure format. End it in .png, .pdf or .svg.")
+    options = {name: value for name, value in options.items() if value is not None and value is not False}
+    _check_options(kind, options)
+    figure = np.ravel(_KINDS[kind](ds, **options))[0].figure
+    content = io.BytesIO()
+    # Publishers refuse matplotlib's default Type 3 fonts.
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "jbandit"}):
+        figure.savefig(content, format=format, dpi=300, metadata=_METADATA[format])
+    _replace(path, content.getvalue())
+    return path
+
+
+def _options_of(kind: str) -> list[str]:
+    return [name for name in inspect.signature(_KINDS[kind]).parameters if name not in ("ds", "ax")]
+
+
+def _check_options(kind: str, options: dict[str, Any]) -> None:
+    if kind not in _KINDS:
+        raise InputError(f"kind: there is no plot {kind!r}. {suggestion(str(kind), _KINDS)}")
+    for name in options:
+        if name not in _options_of(kind):
+            homes = " or ".join(repr(other) for other in _KINDS if name in _options_of(other))
+            remedy = f"Leave it out, or choose the kind {homes}." if homes else suggestion(name, _options_of(kind))
+            raise InputError(f"{name}: this option does not apply to the plot {kind!r}. {remedy}")
+
+
+def _replace(path: Path, content: bytes) -> None:
+    """Whatever happens, the path holds its old content or all of the new."""
+    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with draft.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"{path}: the figure cannot be saved ({error.strerror or error}). Choose another path, or mend this one."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            draft.unlink()

@@ -1,0 +1,74 @@
+"""The sentences that must go with a result's numbers."""
+
+import json
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jbandit.report.result import at_horizons, measure, names
+
+FEW_SEEDS = 10
+
+
+class Note(NamedTuple):
+    text: str
+    controller: str | None = None  # None for a note on the whole study
+
+
+def notes(ds: xr.Dataset, stats: xr.Dataset) -> list[Note]:
+    """The study's own warnings, then what limits its numbers, then those of each controller."""
+    found = [Note(text) for text in (*json.loads(ds.attrs.get("notes", "[]")), *comparator_notes(ds))]
+    found += [Note(text) for text in _sample_notes(ds, stats)]
+    for index, name in enumerate(names(ds)):
+        own = ds.isel(controller=index), stats.isel(controller=index)
+        found += [Note(text, name) for text in (*_controller_notes(*own), *_exponent_notes(*own))]
+    return found
+
+
+def comparator_notes(ds: xr.Dataset) -> Iterator[str]:
+    horizons = ds["horizon"].values
+    if "comparator_converged" in ds and (failed := ~ds["comparator_converged"].values.astype(bool)).any():
+        yield (
+            f"The search for the comparator did not converge {at_horizons(horizons[failed])}, "
+            "so the true regret may be larger."
+        )
+    if "comparator_cost" in ds and (failed := ~np.isfinite(ds["comparator_cost"]).all("seed").values).any():
+        yield f"The comparator diverged {at_horizons(horizons[failed])}, so regret is undefined there."
+
+
+def _sample_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    seeds = ds.sizes["seed"]
+    if seeds == 1:
+        yield "One seed gives no intervals."
+    elif seeds < FEW_SEEDS:
+        yield f"With only {seeds} seeds the intervals are rough."
+    if "K0_cost" in ds and (undefined := stats["gap_left"].isnull().all("controller").values).any():
+        yield (
+            f"Gap left is undefined {at_horizons(ds['horizon'].values[undefined])}: "
+            "K0 is not clearly worse than the comparator."
+        )
+
+
+def _controller_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    horizons = ds["horizon"].values
+    for horizon, count, median in zip(horizons, stats["diverged"].values, stats["median"].values, strict=True):
+        if count:
+            yield (
+                f"{count:,} of {ds.sizes['seed']:,} seeds diverged {at_horizons([horizon])}, so the mean is infinite."
+                + (f" The median over all seeds is {median:.4g}." if np.isfinite(median) else "")
+            )
+    if "beats_K0" in ds and (failed := ds["beats_K0"].values == 0).any():
+        yield f"the pilot search found nothing that beats K0 {at_horizons(horizons[failed])}."
+
+
+def _exponent_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
+    horizons, mean = ds["horizon"].values, stats["regret"].values
+    if horizons.size < 2:
+        return
+    if (failed := ~np.isfinite(mean) | (mean <= 0)).any():
+        cause = "is not finite" if not np.isfinite(mean[failed]).any() else "is not a positive number"
+        yield f"no exponent is fitted, because the mean {measure(ds)} {cause} {at_horizons(horizons[failed])}."
+    elif np.isinf(stats["exponent_low"]):
+        yield f"the exponent is not determined, because the mean {measure(ds)} is not clearly positive at every T."

@@ -1,0 +1,115 @@
+"""Plots of single seeds: where each one ended, and how one of them got there."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jbandit.errors import InputError
+from jbandit.report import canvas
+from jbandit.report.notes import comparator_notes
+from jbandit.report.result import checked, controller_index, final_regret, horizon_index, measure, names, seed_index
+
+_PANELS = {"x": "State", "u": "Action", "c": "Cost"}
+_MOST_COORDINATES = 7
+_MOST_VECTOR_MARKS = 2000  # more are embedded as an image, which keeps a PDF small
+
+
+def plot_spread(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None = None) -> Axes:
+    """The final regret of every seed at one horizon (default: the longest), with the median and quartiles."""
+    ds = checked(ds)
+    ds = ds.isel(horizon=[horizon_index(ds, horizon)])
+    regret = final_regret(ds)[:, 0]  # [controller, seed]
+    count = regret.shape[1]
+    target = canvas.one_axes(ax, (5.4, 1.2 + 0.42 * len(regret)))
+    # Diverged seeds rank last, so they move the quartiles although they have no dot.
+    quartiles = canvas.drawable(
+        np.quantile(
+            regret,
+            [0.25, 0.5, 0.75],
+            axis=1,
+            method="averaged_inverted_cdf" if np.isfinite(regret).all() else "inverted_cdf",
+        )
+    )
+    shown = canvas.drawable(regret)
+    canvas.fit_scale(target, shown, "x", resolve=np.fmax(np.abs(quartiles[0]), np.abs(quartiles[2])))
+    jitter = np.random.default_rng(0).uniform(-0.3, 0.3, count) * (count > 1)
+    dots = {"markersize": 4 if count < 100 else 2, "alpha": float(np.clip(12 / count**0.5, 0.1, 0.9))}
+    remarks = list(comparator_notes(ds))
+    for row, name in enumerate(names(ds)):
+        colour, many = canvas.style(row)["color"], regret.size > _MOST_VECTOR_MARKS
+        target.plot(shown[row], row + jitter, "o", color=colour, markeredgewidth=0, rasterized=many, **dots)  # type: ignore[arg-type]
+        (bar,) = target.plot(quartiles[::2, row], [row, row], "|-", color="black", linewidth=1.2, markersize=9)
+        (middle,) = target.plot(quartiles[1, row], row, "o", color="black", markerfacecolor="white", markersize=4.5)
+        if lost := np.count_nonzero(np.isnan(shown[row])):
+            diverged = np.count_nonzero(ds["diverged"].isel(controller=row))
+            cause = "diverged" if diverged == lost else f"are out of range ({diverged:,} diverged)"
+            remarks.append(f"Not shown: {lost:,} of {count:,} seeds of {name}, which {cause}.")
+    canvas.name_rows(target, names(ds))
+    target.set_xlabel(f"{measure(ds).capitalize()} at $T$ = {int(ds['horizon'][0]):,}")
+    dot = canvas.key(marker="o", linestyle="", color=canvas.GREY, markersize=2.5)
+    canvas.add_legend(target, [(dot, f"seed ({count:,})"), (middle, "median"), (bar, "quartiles")], above=ax is None)
+    canvas.add_remarks(target, remarks, grow=ax is None)
+    return target
+
+
+def plot_trajectory(
+    ds: xr.Dataset, *, controller: str | None = None, seed: int | None = None, ax: Axes | Sequence[Axes] | None = None
+) -> list[Axes]:
+    """One seed's states, actions and costs, with a tick at each update. By default, the first controller and seed.
+
+    The study must have `record = "rounds"`. One `ax` gets the states, a second the actions and a third the costs.
+    """
+    ds = checked(ds)
+    if any(name not in ds for name in (*_PANELS, "updated")):
+        raise InputError('The result holds no trajectories. Set record = "rounds" in the study and run it again.')
+    run = ds.isel(controller=controller_index(ds, controller), seed=seed_index(ds, seed))
+    if ax is None:
+        axes = canvas.new_axes((6.4, 4.8), rows=3)
+    else:
+        axes = canvas.given_axes(ax, [1, 2, 3], "one, two or three matplotlib Axes")
+    remarks = [
+        remark
+        for target, name in zip(axes, _PANELS, strict=False)
+        for remark in _draw_panel(target, run, name, ax is None)
+    ]
+    if run["diverged"].any():
+        remarks.append("This seed diverged. Rounds that overflowed are not shown.")
+    updates = int(np.count_nonzero(run["updated"]))
+    title = f"{run['controller'].item()}, seed {run['seed'].item()}: {updates:,} update{'s' * (updates != 1)}"
+    axes[0].title.set(**canvas.literal(title), fontsize="medium")
+    axes[-1].set_xlabel("Round $t$")
+    canvas.add_remarks(axes[-1], remarks, grow=ax is None)
+    return axes
+
+
+def _draw_panel(ax: Axes, run: xr.Dataset, name: str, own: bool) -> list[str]:
+    t = run["t"].values
+    values = canvas.drawable(run[name].transpose("t", ...).values.astype(float).reshape(t.size, -1))
+    total = values.shape[1]
+    if run["diverged"].any():
+        canvas.fit_scale(ax, values, resolve=np.fmax.reduce(np.abs(values[:10])))
+    for index, series in enumerate(values.T[:_MOST_COORDINATES]):
+        label = None if name == "c" else f"${name}_{{{index + 1}}}$"
+        colour = canvas.GREY if name == "c" else canvas.COLOURS[index]
+        ax.plot(t, series, color=colour, linewidth=0.7, marker="." if t.size < 30 else "", label=label)
+    ax.set_ylabel(_PANELS[name])
+    ax.margins(y=0.12)  # room for the ticks
+    if (rounds := t[run["updated"].values.astype(bool)]).size:
+        ax.plot(
+            *(rounds, np.full(rounds.size, 0.035), "k|"),
+            markersize=5,
+            markeredgewidth=0.7,
+            transform=ax.get_xaxis_transform(),
+            label="update" if name == "x" else None,
+            rasterized=rounds.size > _MOST_VECTOR_MARKS,
+        )
+    if name != "c":
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False, "labelspacing": 0.15}
+        ax.legend(fontsize=8.5, **(beside if own else {"loc": "upper right", "ncols": 4}))
+    if total > _MOST_COORDINATES:
+        return [
+            f"Only the first {_MOST_COORDINATES} of the {total} coordinates of the {_PANELS[name].lower()} are shown."
+        ]
+    return []

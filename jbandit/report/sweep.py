@@ -1,0 +1,78 @@
+"""The plot of regret against a swept setting."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from jbandit.errors import InputError
+from jbandit.regret.statistics import Estimate, mean_interval
+from jbandit.report import canvas
+from jbandit.report.omissions import missing_means, study_remarks
+from jbandit.report.result import checked, final_regret, horizon_index, measure, names
+
+
+def plot_sweep(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None = None) -> Axes:
+    """Mean regret against the swept setting at one horizon (default: the longest).
+
+    Controllers that are not swept are level lines. Sweeps that share no single numeric setting have no common
+    axis, so each controller then gets a row.
+    """
+    ds = checked(ds)
+    ds = ds.isel(horizon=[horizon_index(ds, horizon)])
+    if "sweep" not in ds or not (swept := ds["sweep"].values != "").any():
+        raise InputError(
+            "The result has no sweep to plot. List several values for a setting of a controller in the study, "
+            "such as step_size = [0.001, 0.01, 0.1], and run it again."
+        )
+    found = mean_interval(final_regret(ds)[:, 0])
+    keys = set(ds["sweep_key"].values[swept].tolist())
+    if len(keys) == 1 and "" not in keys and np.isfinite(ds["sweep_value"].values[swept]).all():
+        target = canvas.one_axes(ax)
+        target.xaxis.label.set(**canvas.literal(keys.pop()))
+        canvas.add_legend(target, _draw_lines(target, ds, found), above=ax is None)
+    else:
+        target = canvas.one_axes(ax, (5.4, 1.2 + 0.3 * swept.size))
+        _draw_rows(target, ds, found)
+    target.set_title(f"$T$ = {int(ds['horizon'][0]):,}", fontsize="medium")
+    canvas.add_remarks(target, missing_means(ds, found.value[:, None]) + study_remarks(ds), grow=ax is None)
+    return target
+
+
+def _groups(ds: xr.Dataset) -> list[tuple[str, bool, list[int]]]:
+    """The study's entries: the name of each, whether it is swept, and the positions of its controllers."""
+    groups: dict[tuple[str, bool], list[int]] = {}
+    for index, (name, sweep) in enumerate(zip(names(ds), ds["sweep"].values, strict=True)):
+        groups.setdefault((str(sweep) or name, bool(sweep)), []).append(index)
+    return [(*entry, members) for entry, members in groups.items()]
+
+
+def _draw_lines(ax: Axes, ds: xr.Dataset, found: Estimate) -> list[canvas.Entry]:
+    settings = ds["sweep_value"].values
+    canvas.fit_scale(ax, settings, "x")
+    canvas.fit_scale(ax, canvas.drawable(found.value))
+    tried = np.unique(settings[np.isfinite(settings)])
+    if ax.get_xscale() == "linear" and tried.size <= 8 and np.all(tried == tried.round()):
+        ax.set_xticks(tried)
+    ax.set_ylabel(f"Mean {measure(ds)}")
+    entries = []
+    for index, (name, swept, members) in enumerate(_groups(ds)):
+        look = canvas.style(index)
+        if swept:
+            order = sorted(members, key=lambda member: settings[member])
+            x = settings[order]
+        else:
+            order, x = members * 2, tried[[0, -1]]
+            look |= {"marker": "", "linestyle": ("--", "-.", ":")[index % 3]}
+        entries.append(canvas.draw_mean(ax, x, Estimate(*(part[order] for part in found)), name, look))
+    return entries
+
+
+def _draw_rows(ax: Axes, ds: xr.Dataset, found: Estimate) -> None:
+    value, low, high = map(canvas.drawable, found)
+    canvas.fit_scale(ax, value, "x")
+    for index, (_, _, rows) in enumerate(_groups(ds)):
+        look = canvas.style(index) | {"linestyle": ""}
+        ax.plot(value[rows], rows, **look)
+        ax.hlines(rows, low[rows], high[rows], color=look["color"], linewidth=1.3)
+    canvas.name_rows(ax, names(ds))
+    ax.set_xlabel(f"Mean {measure(ds)}")
