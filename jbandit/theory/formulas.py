@@ -24,7 +24,7 @@ def radius(kappa: float, gamma: float, kappa_B: float, lag: Numeric) -> Numeric:
 
 
 class Symbols(NamedTuple):
-    """Everything that the theorems mention. A constant that the problem lacks is NaN, and so is what follows from it."""
+    """Everything that the theorems mention. A missing constant is NaN, and so is what follows from it."""
 
     T: float
     d: int

@@ -101,28 +101,30 @@ def tune(
 def learning_horizon(
     problem: Problem, regime: str, *, constants: Mapping[str, float] | None = None, comparator_gain: Numeric = None
 ) -> float:
-    """The horizon from which the parameters of `tune` begin to shrink the exploration, or inf beyond float64.
+    """The horizon from which the parameters of `tune` begin to learn, or inf beyond float64. Beating K0 takes longer.
 
-    Below it, the first lag is perturbed to the last round by over 1 / sqrt(2) of the radius of its whole domain, so
-    what is played is mostly noise. It is where learning starts: beating K0 takes longer still.
+    The radii must begin to shrink: by the last round, the first lag's is down to 1 / sqrt(2) of its whole domain's.
+    The smooth and convex regimes start with shrunken radii long before their steps are large enough to matter, so
+    there the bound must also be below C_hat T, which any policy within the radii achieves.
     """
     setting = _Setting(problem, regime, constants, comparator_gain)
 
-    def shrinks(exponent: float) -> bool:
+    def learns(exponent: float) -> bool:
         s, theorem = setting.solve(10.0**exponent)
         gap = 2 * s.H + 2
         updates = max(s.T - gap + 1, 0) / gap * math.exp((gap - 1) * math.log1p(-1 / gap))
         with np.errstate(all="ignore"):
             added = theorem.regulariser + theorem.curvature * theorem.step_size * (updates + 1) / 2
-            return bool(added * formulas.radius(s.kappa, s.gamma, s.kappa_B, 1) ** 2 >= 1)
+            shrinks = added * formulas.radius(s.kappa, s.gamma, s.kappa_B, 1) ** 2 >= 1
+            return bool(shrinks and (regime == "strongly-convex" or theorem.bound / s.T < s.C_hat))
 
-    high: float | None = next((exponent for exponent in range(301) if shrinks(exponent)), None)
+    high: float | None = next((exponent for exponent in range(301) if learns(exponent)), None)
     if high is None:
         return math.inf
     low = max(high - 1, 0)
     for _ in range(40):
         middle = (low + high) / 2
-        low, high = (low, middle) if shrinks(middle) else (middle, high)
+        low, high = (low, middle) if learns(middle) else (middle, high)
     return 10.0**high
 
 
