@@ -1,14 +1,17 @@
 """Algorithm 2: a learner without memory, updated so rarely that it can face losses with memory."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.bco.learner import Learner
+from jbandit.bco.learner import Learner, takes_lanes
 from jbandit.bco.schedule import Schedule
-from jbandit.numerics.lanes import pad_rank
-from jbandit.numerics.pytree import choose, pytree, static
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.lanes import over_lanes, pad_rank
+from jbandit.numerics.pytree import cast, choose, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
 
 # The baseline is the plain mean of this many feedbacks, and then forgets at that rate so that it follows the learner.
@@ -44,15 +47,23 @@ class Reduction:
     average: bool = static(default=False)
     settle: int = static(default=0)
 
+    def __post_init__(self) -> None:
+        if not hasattr(self.schedule, "due"):
+            raise InputError(f"schedule is {self.schedule!r}. Use RandomSchedule(memory) or PeriodicSchedule(period).")
+        gap, settle = getattr(self.schedule, "period", self.schedule.frame), checks.count("settle", self.settle, 0)
+        if self.average and not is_traced(gap) and settle >= gap:
+            raise InputError(f"settle ({settle}) leaves no round to average. It must be less than {gap}.")
+
     def init(self, key: Array, dtype: Any = float) -> ReductionState:
         """The state before round 1. `dtype` is that of the losses."""
         stream = Stream.of_key(key)
         none, zero = jnp.zeros(stream.high.shape, jnp.int32), jnp.zeros(stream.high.shape, dtype)
-        return ReductionState(self.learner.init(stream.child(0).key()), stream.child(1), none, none, zero, zero)
+        learner = self._each(self.learner.init, none, dtype)(stream.child(0).key())
+        return ReductionState(learner, stream.child(1), none, none, zero, zero)
 
     def point(self, state: ReductionState) -> Array:
         """What to play."""
-        return self.learner.point(state.learner)
+        return self._each(self.learner.point, state.updates, state.baseline.dtype)(state.learner)
 
     def step(self, state: ReductionState, t: Array, loss: Array) -> ReductionState:
         """The state after seeing the loss of round `t`."""
@@ -77,7 +88,7 @@ class Reduction:
         if self.baseline:
             feedback, baseline = feedback - baseline, baseline + (feedback - baseline) / _window(updates, losses.dtype)
             feedback = jnp.where(updates == 1, 0, feedback)
-        learner = self.learner.update(state.learner, feedback)
+        learner = self._each(self.learner.update, updates, losses.dtype)(state.learner, feedback)
         updated = ReductionState(learner, state.stream, updates, when, jnp.zeros_like(feedback), baseline)
         return choose(when > 0, updated, state), due
 
@@ -87,6 +98,16 @@ class Reduction:
             return state
         counted = pad_rank(t, losses.ndim) > state.last_update[None] + self.settle
         return state._replace(settled_loss=state.settled_loss + jnp.where(counted, losses, 0).sum(0))
+
+    def _each(self, method: Callable[..., Any], batch: Array, dtype: Any) -> Callable[..., Any]:
+        """A method of the learner, for seeds in the shape of `batch`."""
+        if takes_lanes(self.learner):
+            return method
+
+        def mapped(*arguments: Any) -> Any:
+            return cast(method(*arguments), dtype)
+
+        return over_lanes(mapped) if batch.ndim else mapped
 
 
 def _window(updates: Array, dtype: Any) -> Array:

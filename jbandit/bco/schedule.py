@@ -64,7 +64,7 @@ class RandomSchedule:
 
 @pytree
 class PeriodicSchedule:
-    """Update at rounds `period`, 2 `period`, ... An oblivious adversary can aim at these, so no bound of the paper holds.
+    """Update at rounds `period`, 2 `period`, ... An oblivious adversary can aim at these, so the bounds fail.
 
     `frame` is any length up to the period, and the period itself by default. Give it when the period is traced.
     """

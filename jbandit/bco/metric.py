@@ -1,0 +1,87 @@
+"""The geometry of a preconditioner P: its inverse root, and the projection in the norm sqrt(x'Px)."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jbandit.bco.domains import Domain
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.lanes import matvec, pad_rank
+from jbandit.numerics.pytree import Numeric, is_traced
+
+
+class Metric(NamedTuple):
+    """P = V diag(values) V' over flattened points. The seeds share V, and each has its own eigenvalues."""
+
+    values: Array  # [n, ...]
+    vectors: Array | None  # [n, n], or None for the identity
+
+    @staticmethod
+    def of(preconditioner: Array, shape: tuple[int, ...], growth: Array) -> "Metric":
+        """`preconditioner` + `growth [...]` * I, for a matrix or for one number per block."""
+        if preconditioner.ndim == 2:
+            values, vectors = jnp.linalg.eigh(preconditioner)
+        else:
+            values, vectors = jnp.repeat(preconditioner, math.prod(shape[1:])), None
+        return Metric(pad_rank(jnp.maximum(values, 0), growth.ndim + 1) + growth[None], vectors)
+
+    def inverse_root(self, point: Array) -> Array:
+        """P^(-1/2) `point`."""
+        return self._scale(lax.rsqrt(self.values), point)
+
+    def project(self, domain: Domain, point: Array) -> Array:
+        """The point of `domain` nearest to `point [*shape, ...]` in the P-norm, from Euclidean projections alone.
+
+        Peaceman-Rachford splitting alternates reflections in the quadratic and in the domain. For condition number c,
+        each step contracts by (sqrt(c) - 1) / (sqrt(c) + 1), so it is known in advance how many reach rounding error.
+        A seed stops by itself, and a point inside the domain comes back bit for bit.
+        """
+        axes, eps = tuple(range(len(domain.shape))), jnp.finfo(point.dtype).eps
+        least, most = jnp.sqrt(self.values.min(0)), jnp.sqrt(self.values.max(0))
+        pull = self.values / (self.values + (least * most)[None])
+        limit = most / least * jnp.log(most / least / eps) / 2 + 1
+
+        def step(carry: Any) -> Any:
+            steps, moving, z, nearest = carry
+            balanced = z + self._scale(pull, point - z)
+            candidate = domain.project(2 * balanced - z)
+            change = candidate - balanced
+            z, nearest = (
+                jnp.where(lax.expand_dims(moving, axes), new, old)
+                for new, old in ((z + 2 * change, z), (candidate, nearest))
+            )
+            unsettled = jnp.abs(change).max(axes) > eps * jnp.abs(candidate).max(axes)
+            return steps + 1, moving & unsettled & (steps < limit), z, nearest
+
+        start = (jnp.zeros((), jnp.int32), jnp.isfinite(limit), point, jnp.full_like(point, jnp.nan))
+        return lax.while_loop(lambda carry: carry[1].any(), step, start)[-1]
+
+    def _scale(self, factors: Array, point: Array) -> Array:
+        """V diag(factors) V' `point`."""
+        flat = point.reshape(factors.shape)
+        if self.vectors is None:
+            return (factors * flat).reshape(point.shape)
+        return matvec(self.vectors, factors * matvec(self.vectors.T, flat)).reshape(point.shape)
+
+
+def check_preconditioner(value: Numeric, shape: tuple[int, ...], singular: bool) -> Any:
+    """P_0 for points of `shape`. It may be `singular` if the curvature makes up for that."""
+    if isinstance(value, Array) and value.ndim == 1:
+        # A spectral ball of radius zero has an infinite weight, and is then not explored.
+        value = value if is_traced(value) else np.where(np.isposinf(value), 1, value)
+    array = checks.semidefinite("preconditioner", value)
+    size = math.prod(shape)
+    if array.shape not in ((), shape[:1], (size, size)):
+        raise InputError(
+            f"preconditioner has shape {array.shape}. Points of shape {shape} need a number, "
+            f"a vector of {shape[0]} or a {size} x {size} matrix."
+        )
+    if not singular and not is_traced(array):
+        values = np.linalg.eigvalsh(array) if array.ndim == 2 else array
+        if values.min() <= (size * np.finfo(float).eps * values.max() if array.ndim == 2 else 0):
+            raise InputError("preconditioner is singular. Make it positive definite, or give a positive curvature.")
+    return array

@@ -1,0 +1,119 @@
+"""Play Algorithm 2 against an adversary with memory, for many seeds at once."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jbandit.bco.adversary import Adversary, require_adversary
+from jbandit.bco.arguments import floating_type, rounds_to_play, seed_words
+from jbandit.bco.reduction import Reduction
+from jbandit.errors import InputError
+from jbandit.numerics.lanes import over_lanes
+from jbandit.numerics.pytree import Numeric, cast, choose
+from jbandit.numerics.streams import Stream
+from jbandit.numerics.summation import Total
+
+# The second key word of each seed's streams.
+_ADVERSARY, _PLAYER = 1, 2
+
+
+class Rounds(NamedTuple):
+    """Every round. A leading axis of seeds comes first if `seed` was a vector."""
+
+    point: Array  # [T, *shape]
+    loss: Array  # [T]
+    feedback: Array  # [T]
+    updated: Array  # [T], whether the learner updated at the end of the round
+
+
+class Outcome(NamedTuple):
+    """What `simulate` returns. Each array has the shape of `seed`."""
+
+    loss: Array  # the sum of f_t over t = H, ..., T, or +inf where the run overflowed
+    updates: Array
+    diverged: Array
+    rounds: Rounds | None
+
+
+def simulate(
+    adversary: Adversary,
+    reduction: Reduction,
+    seed: Numeric,
+    horizon: Numeric,
+    *,
+    max_horizon: int | None = None,
+    record: bool = False,
+    dtype: Any = None,
+) -> Outcome:
+    """Play rounds 1 to `horizon`. It works under `jit` and `vmap`, in memory that does not grow with T.
+
+    Args:
+        adversary: The losses and the feedback.
+        reduction: A base learner and its schedule.
+        seed: An integer in [0, 2^32), or a vector of them.
+        horizon: T. It may be traced if `max_horizon` is given.
+        max_horizon: How many rounds to compute. Those after `horizon` are not counted.
+        record: Also return every round, up to `max_horizon`.
+        dtype: float32 or float64. The default is JAX's default float.
+    """
+    require_adversary(adversary)
+    if not isinstance(reduction, Reduction):
+        raise InputError(f"reduction is a {type(reduction).__name__}. Use Reduction(learner, RandomSchedule(memory)).")
+    for leaf in jax.tree.leaves(reduction):
+        if hasattr(leaf, "update") or hasattr(leaf, "project") or hasattr(leaf, "due"):
+            raise InputError(f"{type(leaf).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")
+    rounds, dtype = rounds_to_play(horizon, max_horizon), floating_type(dtype)
+    adversary, reduction = cast((adversary, reduction), dtype)
+    return _simulate(adversary, reduction, seed_words(seed), jnp.int32(horizon), rounds, record, dtype)
+
+
+@jax.jit(static_argnums=(4, 5, 6))
+def _simulate(
+    adversary: Adversary, reduction: Reduction, seed: Array, horizon: Array, rounds: int, record: bool, dtype: Any
+) -> Outcome:
+    seeds, length = seed.reshape(-1), reduction.schedule.frame
+    stream = Stream.of_seed(seeds, _ADVERSARY)
+
+    def frame(carry: Any, _: None) -> Any:
+        """As in the fast rollout: play the frame with the old point to find the feedback, update, and play it again."""
+        played, player, past, total, updates = carry
+        t, old = played + jnp.arange(1, length + 1, dtype=jnp.int32), reduction.point(player)
+        _, (_, _, feedback) = _play(adversary, stream, past, t, old, old, player.last_update)
+        player, due = reduction.learn(player, t, feedback)
+        past, (points, loss, feedback) = _play(
+            adversary, stream, past, t, old, reduction.point(player), player.last_update
+        )
+        counted = ((adversary.memory <= t) & (t <= horizon))[:, None]
+        total = total.plus(jnp.where(counted, loss, 0).sum(0))
+        updates += (due & (t <= horizon)[:, None]).sum(0, dtype=jnp.int32)
+        carry = (played + length, reduction.tally(player, t, feedback), past, total, updates)
+        return carry, Rounds(points, loss, feedback, due) if record else None
+
+    def by_seed(array: Array) -> Array:
+        """From `[frames, n, ..., lanes]` to `[*seeds, T, ...]`."""
+        array = array.reshape(-1, *array.shape[2:])[:rounds]
+        return jnp.moveaxis(array, -1, 0).reshape(seed.shape + array.shape[:-1])
+
+    player = reduction.init(Stream.of_seed(seeds, _PLAYER).key(), dtype)
+    window = jnp.repeat(reduction.point(player)[None], adversary.memory, axis=0)
+    past = (window, over_lanes(lambda _: adversary.perturbation_state)(seeds))
+    start = (jnp.int32(0), player, past, Total.zero(seeds.shape, dtype), jnp.zeros(seeds.shape, jnp.int32))
+    (*_, total, updates), frames = lax.scan(frame, start, length=-(-rounds // length))
+    # A traced horizon cannot be refused, so one beyond max_horizon gives NaN instead of a plausible total.
+    loss = jnp.where(horizon > rounds, jnp.nan, total.value()).reshape(seed.shape)
+    return Outcome(loss, updates.reshape(seed.shape), jnp.isinf(loss), jax.tree.map(by_seed, frames))
+
+
+def _play(adversary: Adversary, stream: Stream, past: Any, t: Array, old: Array, new: Array, switch: Array) -> Any:
+    """Play `old` up to round `switch [lanes]` and `new` after it. Gives the points, losses and feedback of `t [n]`."""
+
+    def step(past: Any, t: Array) -> Any:
+        window, state = past
+        point = choose(t > switch, new, old)
+        window = jnp.concatenate([window[1:], point[None]])
+        state, feedback = over_lanes(adversary.observe, (-1, None, -1, -1))(state, t, window, stream)
+        return (window, state), (point, over_lanes(adversary.value, (None, -1))(t, window), feedback)
+
+    return lax.scan(step, past, t)
