@@ -1,0 +1,71 @@
+"""The best policies for a quadratic cost under white noise, up to an end effect that does not grow with T.
+
+The state then has mean zero and a covariance that settles. So a target adds the same amount to every policy's expected
+cost, and weights act only through their means.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jbandit.numerics import checks
+from jbandit.numerics.streams import Stream
+from jbandit.problem.costs import Quadratic
+from jbandit.problem.plant import Plant
+from jbandit.problem.problem import Problem
+from jbandit.problem.weights import RandomWeights, Weights
+
+_CHUNK = 2**18
+
+
+def linear_quadratic(problem: Problem, horizon: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """The Q and R of the equivalent LQR problem, or None if there is none."""
+    cost, (d, k) = problem.cost, problem.plant.B.shape
+    if type(cost) is not Quadratic or not problem.disturbance.facts(d).white:
+        return None
+    if cost.weights is None:
+        q, r = 1.0, 1.0
+    elif type(cost.weights) is RandomWeights:
+        q, r = (cost.weights.low + cost.weights.high) / 2
+    elif cost.weights.random:
+        return None
+    else:
+        weights = jax.device_put(cost.weights)
+        q, r = sum(np.asarray(_sum_from(weights, t, horizon)) for t in range(1, horizon + 1, _CHUNK)) / np.full(
+            2, horizon
+        )
+    return q * checks.as_matrix(cost.Q, d), r * checks.as_matrix(cost.R, k)
+
+
+@jax.jit
+def _sum_from(weights: Weights, first: int, horizon: int) -> Array:
+    t = (first + jnp.arange(_CHUNK)).astype(jnp.int32)
+    return jnp.where(t[None] <= horizon, weights.at(t, Stream.of_seed(0, 0), jnp.float64), 0).sum(1)
+
+
+def white_noise_dap(plant: Plant, Q: np.ndarray, R: np.ndarray, memory: int) -> np.ndarray:
+    """The best M `[H, k, d]`. It answers each impulse as well as H moves can, whatever the noise's covariance.
+
+    If x'Xx is the cost to go under K0, adding v_t to the action adds v_t'(R + B'XB)v_t + 2 v_t' N x_t, where
+    N = B'X(A - B K0) - R K0. Summed along an impulse response, this is a block Toeplitz quadratic in M.
+    """
+    B, K0, loop = plant.B, plant.K0, plant.closed_loop()
+    X = _cost_to_go(loop, Q + K0.T @ R @ K0)
+    cross = [B.T @ X @ loop - R @ K0]
+    for _ in range(memory - 1):
+        cross.append(cross[-1] @ loop)
+    lags = [R + B.T @ X @ B] + [N @ B for N in cross]
+    hessian = np.block([[lags[i - j] if i >= j else lags[j - i].T for j in range(memory)] for i in range(memory)])
+    # Equilibrate, or inputs in very different units would look like a loss of rank.
+    scale = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))[:, None]
+    solution = scipy.linalg.lstsq(hessian / scale / scale.T, -np.vstack(cross) / scale, cond=1e-13)[0]
+    return (solution / scale).reshape(memory, *K0.shape)
+
+
+def _cost_to_go(loop: np.ndarray, stage: np.ndarray) -> np.ndarray:
+    """The sum of (loop^t)' stage loop^t by doubling, which unlike SciPy's solver is unaffected by the states' units."""
+    for _ in range(50):
+        stage, loop = stage + loop.T @ stage @ loop, loop @ loop
+    return stage

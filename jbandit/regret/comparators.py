@@ -1,0 +1,70 @@
+"""The best linear gain and the best disturbance-action policy for a problem and a horizon."""
+
+import contextlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jbandit.controllers.dap import FixedPolicy
+from jbandit.controllers.linear import Linear
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.pytree import cast, is_traced
+from jbandit.problem.problem import Problem
+from jbandit.problem.riccati import lqr
+from jbandit.regret.closed_forms import linear_quadratic, white_noise_dap
+from jbandit.regret.search import search_dap, search_linear
+from jbandit.simulation.simulate import MAX_HORIZON
+
+
+class Fit(NamedTuple):
+    """A comparator, to be simulated on the same seeds as the controllers."""
+
+    controller: Linear | FixedPolicy
+    converged: bool  # if False, a better policy may exist, and regret against this one may be too low
+    method: str  # how it was found, and why it did not converge
+
+
+def best_linear(problem: Problem, horizon: int) -> Fit:
+    """The stabilising gain K, played as u = -Kx, with the least expected cost over `horizon` rounds.
+
+    For a quadratic cost under white noise it is the Riccati solution. Elsewhere it is the best of several local
+    searches: on seeds that no study reports if the problem is random, and on the sequence itself if it is not.
+    It runs on the host in float64, whatever JAX's settings, so it cannot be traced.
+    """
+    with jax.enable_x64():
+        problem, horizon = _checked(problem, horizon)
+        if (weights := linear_quadratic(problem, horizon)) is not None:
+            # Without a stabilising solution the best gains lie at the edge of stability, and the search says so.
+            with contextlib.suppress(InputError):
+                return Fit(Linear(lqr(problem.plant.A, problem.plant.B, *weights)), True, "Riccati equation")
+        K, converged, method = search_linear(problem, horizon)
+        return Fit(Linear(K), converged, method)
+
+
+def best_dap(problem: Problem, horizon: int, memory: int) -> Fit:
+    """The M `[memory, k, d]`, played as u_t = -K0 x_t + sum_i M[i] w_{t-i}, with the least expected cost.
+
+    M is not confined to any radii. The problem is convex, and for a quadratic cost under white noise it is solved
+    in closed form. Otherwise it is fitted on the same rounds as `best_linear`.
+    """
+    memory = checks.count("memory", memory)
+    with jax.enable_x64():
+        problem, horizon = _checked(problem, horizon)
+        if (weights := linear_quadratic(problem, horizon)) is not None:
+            return Fit(FixedPolicy(white_noise_dap(problem.plant, *weights, memory)), True, "normal equations")
+        M, converged, method = search_dap(problem, horizon, memory)
+        return Fit(FixedPolicy(M), converged, method)
+
+
+def _checked(problem: Problem, horizon: int) -> tuple[Problem, int]:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem is a {type(problem).__name__}. Use Problem(plant, disturbance, cost).")
+    if is_traced(problem):
+        raise InputError("A comparator is fitted on the host. Call this outside jit, vmap and grad.")
+    horizon = checks.count("horizon", horizon)
+    if horizon > MAX_HORIZON:
+        raise InputError(f"The horizon is {horizon}, but the limit is {MAX_HORIZON}.")
+    problem.require_rounds(horizon)
+    return cast(jax.device_get(problem), np.float64), horizon

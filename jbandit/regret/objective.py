@@ -1,0 +1,124 @@
+"""A policy's mean cost on a sample, and its gradient by the adjoint method.
+
+Only the cost goes through JAX, in tiles of one shape. The dynamics are linear, so the host solves them for many
+rounds at once, where a scan along one long sequence would have nothing to vectorise.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbandit.numerics.streams import Stream
+from jbandit.problem.costs import Cost
+from jbandit.problem.matrices import spectral_radius
+from jbandit.problem.problem import Problem
+from jbandit.regret.recurrence import Recurrence
+from jbandit.regret.sample import Sample
+from jbandit.simulation.rollout import COSTS
+
+TILE = 2**14
+# A gain nearer than this to instability might be unstable once rounded to float32.
+STABILITY_MARGIN = 1e-6
+
+
+class Objective:
+    """A policy is a gain K `[k, d]`, or a disturbance-action policy M `[H, k, d]` around K0."""
+
+    def __init__(self, problem: Problem, sample: Sample) -> None:
+        self.plant, self.cost, self.sample = problem.plant, jax.device_put(problem.cost), sample
+        self.largest_radius = max(1 - STABILITY_MARGIN, spectral_radius(self.plant.closed_loop()))
+        runs, n, _ = sample.w.shape
+        step = TILE // runs
+        self.chunks = [slice(begin, min(begin + step, n)) for begin in range(0, n, step)]
+
+    def gain(self, policy: np.ndarray) -> np.ndarray:
+        return policy if policy.ndim == 2 else self.plant.K0
+
+    def radius(self, policy: np.ndarray) -> float:
+        return spectral_radius(self.plant.closed_loop(self.gain(policy)))
+
+    def allows(self, policy: np.ndarray) -> bool:
+        return self.radius(policy) <= self.largest_radius
+
+    def __call__(self, policy: np.ndarray) -> tuple[float, np.ndarray]:
+        """The mean cost and its gradient. The cost is +inf for a gain that does not stabilise."""
+        if self.allows(policy):
+            with np.errstate(all="ignore"):
+                value, gradient = self._backwards(policy, *self.trajectory(policy))
+            if np.isfinite(value) and np.isfinite(gradient).all():
+                return value, gradient
+        return np.inf, np.zeros_like(policy)
+
+    def trajectory(self, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x `[runs, n, d]` and u `[runs, n, k]`."""
+        K, w = self.gain(policy), self.sample.w
+        recurrence = Recurrence(self.plant.closed_loop(K))
+        x, u = np.empty_like(w), np.zeros((*w.shape[:2], len(K)))
+        state = np.zeros_like(w[:, 0])
+        for chunk in self.chunks:
+            drive = w[:, chunk]
+            if policy.ndim == 3:
+                for M, past in zip(policy, self._pasts(chunk, len(policy)), strict=True):
+                    u[:, chunk] += _apply(M, past)
+                drive = drive + _apply(self.plant.B, u[:, chunk])
+            states = recurrence.run(state, drive)
+            x[:, chunk], state = states[:, :-1], states[:, -1]
+            u[:, chunk] -= _apply(K, x[:, chunk])
+        return x, u
+
+    def _backwards(self, policy: np.ndarray, x: np.ndarray, u: np.ndarray) -> tuple[float, np.ndarray]:
+        sample, K = self.sample, self.gain(policy)
+        recurrence = Recurrence(self.plant.closed_loop(K).T)
+        value, gradient, costate = 0.0, np.zeros_like(policy), np.zeros_like(x[:, 0])
+        for chunk in reversed(self.chunks):
+            t = sample.start[:, None] + np.arange(chunk.start, chunk.stop)
+            counted = (sample.first[:, None] <= t) & (t <= sample.last[:, None])
+            total, by_x, by_u = self.costs(sample.seeds[:, None], t * counted, x[:, chunk], u[:, chunk])
+            costates = recurrence.run(costate, (by_x - _apply(K.T, by_u))[:, ::-1])
+            value, costate = value + total, costates[:, -1]
+            # What a push on u_t costs, now and through every later state.
+            push = (by_u + _apply(self.plant.B.T, costates[:, :-1])[:, ::-1]).reshape(-1, len(K)).T
+            if policy.ndim == 2:
+                gradient -= push @ x[:, chunk].reshape(-1, x.shape[2])
+            else:
+                gradient += [push @ past.reshape(-1, x.shape[2]) for past in self._pasts(chunk, len(policy))]
+        return value / sample.rounds, gradient / sample.rounds
+
+    def _pasts(self, chunk: slice, memory: int) -> list[np.ndarray]:
+        """w_{t-1}, ..., w_{t-H} for the rounds of a chunk."""
+        w = self.sample.w[:, max(chunk.start - memory, 0) : chunk.stop]
+        if chunk.start < memory:
+            w = np.pad(w, ((0, 0), (memory - chunk.start, 0), (0, 0)))
+        return [w[:, memory - lag : -lag] for lag in range(1, memory + 1)]
+
+    def costs(
+        self, seeds: np.ndarray, t: np.ndarray, x: np.ndarray, u: np.ndarray
+    ) -> tuple[float, np.ndarray, np.ndarray]:
+        """The total cost of up to `TILE` points `[a, b, ...]`, and its gradients. Points with t = 0 do not count."""
+        batch = x.shape[:2]
+        count = batch[0] * batch[1]
+
+        def tile(array: np.ndarray) -> np.ndarray:
+            padded = np.zeros((TILE, *array.shape[2:]), array.dtype)
+            padded[:count].reshape(*batch, *array.shape[2:])[...] = array
+            return padded
+
+        total, by_x, by_u = _costs(self.cost, tile(seeds), tile(t.astype(np.int32)), tile(x), tile(u))
+        return float(total), np.asarray(by_x)[:count].reshape(x.shape), np.asarray(by_u)[:count].reshape(u.shape)
+
+
+def _apply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """`matrix` times each of `rows [runs, n, size]`, as a single product."""
+    return np.dot(rows.reshape(-1, rows.shape[2]), matrix.T).reshape(*rows.shape[:2], -1)
+
+
+@jax.jit
+def _costs(cost: Cost, seeds: Array, t: Array, x: Array, u: Array) -> tuple[Array, Array, Array]:
+    def total(x: Array, u: Array) -> Array:
+        return jnp.where(t > 0, cost.evaluate(jnp.maximum(t, 1), x.T, u.T, Stream.of_seed(seeds, COSTS)), 0).sum()
+
+    value, gradients = jax.value_and_grad(total, (0, 1))(x, u)
+    # JAX gives NaN for the slope of a norm at zero, where every run starts. Zero is a subgradient there.
+    by_x, by_u = (jnp.where(jnp.isfinite(gradient), gradient, 0) for gradient in gradients)
+    return value, by_x, by_u

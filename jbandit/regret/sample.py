@@ -1,0 +1,86 @@
+"""The rounds that a comparator is fitted on: the whole horizon, or windows spread evenly over it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jbandit.numerics.streams import FITTING_SEED, Stream
+from jbandit.problem.disturbance import Disturbance
+from jbandit.problem.problem import Problem
+from jbandit.simulation.rollout import DISTURBANCES
+
+MAX_RUNS = 1024
+RUN_IN = 2**15  # a disturbance with a memory starts this many rounds before a window
+_BLOCK = 1024
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Sample(NamedTuple):
+    """Runs that start from x = 0 in round `start`. Only rounds `first` to `last` count: the others let x settle."""
+
+    seeds: np.ndarray  # [runs]
+    start: np.ndarray  # [runs]
+    first: np.ndarray  # [runs]
+    last: np.ndarray  # [runs]
+    w: np.ndarray  # [runs, n, d]
+
+    @property
+    def rounds(self) -> int:
+        return int((self.last - self.first + 1).sum())
+
+    @property
+    def settling(self) -> float:
+        """The fewest rounds that a run which does not start in round 1 has to settle."""
+        return float(np.where(self.start > 1, self.first - self.start, np.inf).min())
+
+
+def is_random(problem: Problem) -> bool:
+    return problem.disturbance.facts(problem.plant.states).random or problem.cost.random
+
+
+def draw(problem: Problem, horizon: int, rounds: int, windows: int, settle: int, number: int = 0) -> Sample:
+    """About `rounds` rounds, in at most `windows` windows that each have `settle` rounds before them.
+
+    Samples with different numbers have different seeds and windows. A random problem repeats a short horizon with
+    more seeds.
+    """
+    random = is_random(problem)
+    span = -(-rounds // windows) if random or horizon > rounds else horizon
+    count = min(windows, -(-horizon // span))
+    edges = np.arange(count + 1) * horizon // count
+    # Uneven offsets keep the windows from locking on to a period of the problem.
+    slack = np.maximum(np.diff(edges) - span, 0)
+    first = 1 + edges[:-1] + (slack * (np.arange(count) * (number + 1) * _GOLDEN % 1)).astype(np.int64)
+    last = np.minimum(first + span - 1, edges[1:])
+    copies = int(np.clip(rounds // horizon, 1, MAX_RUNS // count)) if random else 1
+    first, last = np.tile(first, copies), np.tile(last, copies)
+    start = np.maximum(first - settle, 1)
+    seeds = (FITTING_SEED + number * MAX_RUNS + np.arange(len(first))).astype(np.uint32)
+    return Sample(seeds, start, first, last, _disturbances(problem, seeds, start, int((last - start).max()) + 1))
+
+
+def _disturbances(problem: Problem, seeds: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    d, disturbance = problem.plant.states, jax.device_put(problem.disturbance)
+    fresh = disturbance.start(d, 1, jnp.float64)
+    run_in = RUN_IN if jax.tree.leaves(fresh) else 0
+    w = np.empty((len(seeds), length, d))
+    for run, seed, start in zip(w, seeds, starts.tolist(), strict=True):
+        memory = fresh
+        for t in range(max(start - run_in, 1), start + length, _BLOCK):
+            memory, block = _block(disturbance, memory, seed, t, d)
+            low, high = max(t, start), min(t + _BLOCK, start + length)
+            if low < high:
+                run[low - start : high - start] = np.asarray(block)[low - t : high - t]
+    return w
+
+
+@jax.jit(static_argnums=4)
+def _block(disturbance: Disturbance, memory: Any, seed: Array, first: int, size: int) -> tuple[Any, Array]:
+    """One shape serves every sample, so that all horizons share one compilation."""
+    t = (first + jnp.arange(_BLOCK)).astype(jnp.int32)
+    memory, w = disturbance.block(memory, t, Stream.of_seed(seed[None], DISTURBANCES), size, jnp.float64)
+    return memory, w[..., 0].T
