@@ -39,7 +39,7 @@ def style(index: int) -> dict[str, Any]:
 def new_axes(size: tuple[float, float] = (4.8, 3.3), rows: int = 1, columns: int = 1) -> list[Axes]:
     """The axes of a figure that pyplot does not know, so that it needs no display and no closing."""
     figure = Figure(figsize=size, layout="constrained")
-    axes = list(figure.subplots(rows, columns, sharex=rows > 1, squeeze=False).flat)
+    axes = list(figure.subplots(rows, columns, sharex=rows > 1, squeeze=False, gridspec_kw={"wspace": 0.06}).flat)
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(which="both", labelsize=8.5)
@@ -80,6 +80,13 @@ def fit_scale(ax: Axes, values: np.ndarray, axis: str = "y", resolve: np.ndarray
     else:
         threshold = 10 ** np.ceil(np.log10(max(sizes.min(), 1e-4 * np.median(sizes))))
         set_scale("symlog", linthresh=threshold)
+
+
+def include_zero(ax: Axes) -> None:
+    """Without zero, a linear axis would magnify the noise of a level line into a trend."""
+    if ax.get_yscale() == "linear":
+        ax.update_datalim([(1, 0)], updatex=False)
+        ax.autoscale_view()
 
 
 def draw_mean(ax: Axes, x: np.ndarray, found: Estimate, name: str, look: dict[str, Any]) -> Entry:
@@ -136,13 +143,19 @@ def literal(text: str) -> dict[str, Any]:
     return {"text": printable(text), **_LITERAL}
 
 
-def add_remarks(ax: Axes, remarks: list[str], *, grow: bool) -> None:
-    """Say under the axes what they could not show. `grow` makes room for it in our own figure."""
+def add_remarks(ax: Axes, remarks: list[str], *, below: bool) -> None:
+    """Say what the axes could not show: below them in our own figure, and inside the user's, which may lack room."""
     if not remarks:
         return
-    width = max(30, int(ax.bbox.width / ax.figure.dpi * 17))
+    figure = ax.figure
+    width = max(30, int(ax.bbox.width / figure.dpi * 17))
     lines = [line for remark in remarks for line in textwrap.wrap(printable(remark), width, break_on_hyphens=False)]
-    place: dict[str, Any] = {"xycoords": ("axes fraction", ax.xaxis.label), "textcoords": "offset points"}
-    ax.annotate("\n".join(lines), (0, 0), (0, -5), va="top", fontsize=7, color="0.25", **place, **_LITERAL)
-    if grow and isinstance(ax.figure, Figure):
-        ax.figure.set_figheight(ax.figure.get_figheight() + 0.12 * len(lines))
+    text = "\n".join(lines)
+    look: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "color": "0.25", **_LITERAL}
+    if below and isinstance(figure, Figure):
+        ax.annotate(text, (0, 0), (0, -5), xycoords=("axes fraction", ax.xaxis.label), va="top", **look)
+        if ax is figure.axes[0] or not figure.axes[0].texts:  # panels side by side share the room
+            figure.set_figheight(figure.get_figheight() + 0.12 * len(lines))
+    else:
+        backing = {"facecolor": "white", "alpha": 0.7, "linewidth": 0, "pad": 1}
+        ax.annotate(text, (0, 0), (4, 4), xycoords="axes fraction", va="bottom", bbox=backing, **look)

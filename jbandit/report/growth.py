@@ -30,8 +30,8 @@ def plot_summary(ds: xr.Dataset, *, horizon: int | None = None, ax: Sequence[Axe
     entries, remarks = _draw_regret(left, ds, bound=False)
     _, curve_remarks = _draw_curves(right, ds, index)
     canvas.add_legend(left, entries, above=ax is None)
-    canvas.add_remarks(left, remarks + study_remarks(ds), grow=ax is None)
-    canvas.add_remarks(right, curve_remarks, grow=ax is None and not remarks)
+    canvas.add_remarks(left, remarks + study_remarks(ds), below=ax is None)
+    canvas.add_remarks(right, curve_remarks, below=ax is None)
     return [left, right]
 
 
@@ -64,6 +64,7 @@ def plot_rate(ds: xr.Dataset, *, rate: float = 0.5, ax: Axes | None = None) -> A
     _horizon_axis(target, horizons)
     canvas.fit_scale(target, canvas.drawable(found.value))
     entries = _draw_means(target, ds, horizons, found)
+    canvas.include_zero(target)
     target.set_ylabel(rf"Mean {measure(ds)} / $T^{{{float(rate):.3g}}}$")
     return _finish(target, entries, missing_means(ds, found.value) + study_remarks(ds), own=ax is None)
 
@@ -79,7 +80,7 @@ def plot_curves(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None =
 
 def _finish(ax: Axes, entries: list[Entry], remarks: list[str], own: bool) -> Axes:
     canvas.add_legend(ax, entries, above=own)
-    canvas.add_remarks(ax, remarks, grow=own)
+    canvas.add_remarks(ax, remarks, below=own)
     return ax
 
 
@@ -135,12 +136,7 @@ def _draw_curves(ax: Axes, ds: xr.Dataset, index: int) -> tuple[list[Entry], lis
     curves = run["regret_curve"].transpose("controller", "checkpoint", "seed")
     found = [mean_interval(curve.values[first] / rounds[:, None]) for curve in curves]
     means = canvas.drawable(np.array([one.value for one in found]))  # [controller, checkpoint]
-    geometric = np.median(rounds) < 0.25 * rounds[-1]
-    ax.set(
-        xscale="log" if geometric else "linear", xlabel="Round $t$", ylabel=f"Mean {measure(ds)} up to $t$, per round"
-    )
-    if not geometric:
-        ax.ticklabel_format(axis="x", scilimits=(0, 4), useMathText=True)
+    ax.set(xscale="log", xlabel="Round $t$", ylabel=f"Mean {measure(ds)} per round so far")
     ax.set_title(f"$T$ = {int(run['horizon']):,}", fontsize="medium")
     # The scale must resolve where the curves end, and where those that diverge began.
     canvas.fit_scale(ax, means, resolve=np.where(np.isnan(means[:, -1]), means[:, 0], means[:, -1]))
@@ -153,4 +149,5 @@ def _draw_curves(ax: Axes, ds: xr.Dataset, index: int) -> tuple[list[Entry], lis
             count = np.count_nonzero(run["diverged"].isel(controller=c))
             cause = f"{count:,} of {ds.sizes['seed']:,} seeds diverged" if count else "out of range"
             remarks.append(f"Not shown: {name} from round {rounds[np.isnan(means[c])][0]:,} ({cause}).")
+    canvas.include_zero(ax)
     return entries, remarks

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from jbandit.report.result import at_horizons, measure, names
+from jbandit.report.rounding import plain
 
 FEW_SEEDS = 10
 
@@ -34,8 +35,6 @@ def comparator_notes(ds: xr.Dataset) -> Iterator[str]:
             f"The search for the comparator did not converge {at_horizons(horizons[failed])}, "
             "so the true regret may be larger."
         )
-    if "comparator_cost" in ds and (failed := ~np.isfinite(ds["comparator_cost"]).all("seed").values).any():
-        yield f"The comparator diverged {at_horizons(horizons[failed])}, so regret is undefined there."
 
 
 def _sample_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
@@ -57,7 +56,7 @@ def _controller_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
         if count:
             yield (
                 f"{count:,} of {ds.sizes['seed']:,} seeds diverged {at_horizons([horizon])}, so the mean is infinite."
-                + (f" The median over all seeds is {median:.4g}." if np.isfinite(median) else "")
+                + (f" The median over all seeds is {plain(median)}." if np.isfinite(median) else "")
             )
     if "beats_K0" in ds and (failed := ds["beats_K0"].values == 0).any():
         yield f"the pilot search found nothing that beats K0 {at_horizons(horizons[failed])}."

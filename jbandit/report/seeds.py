@@ -1,6 +1,7 @@
 """Plots of single seeds: where each one ended, and how one of them got there."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -23,23 +24,15 @@ def plot_spread(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None =
     regret = final_regret(ds)[:, 0]  # [controller, seed]
     count = regret.shape[1]
     target = canvas.one_axes(ax, (5.4, 1.2 + 0.42 * len(regret)))
-    # Diverged seeds rank last, so they move the quartiles although they have no dot.
-    quartiles = canvas.drawable(
-        np.quantile(
-            regret,
-            [0.25, 0.5, 0.75],
-            axis=1,
-            method="averaged_inverted_cdf" if np.isfinite(regret).all() else "inverted_cdf",
-        )
-    )
+    quartiles = canvas.drawable(np.array([_quartiles(row) for row in regret]).T)
     shown = canvas.drawable(regret)
     canvas.fit_scale(target, shown, "x", resolve=np.fmax(np.abs(quartiles[0]), np.abs(quartiles[2])))
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, count) * (count > 1)
-    dots = {"markersize": 4 if count < 100 else 2, "alpha": float(np.clip(12 / count**0.5, 0.1, 0.9))}
+    dots: dict[str, Any] = {"markersize": 4 if count < 100 else 2, "alpha": float(np.clip(12 / count**0.5, 0.1, 0.9))}
     remarks = list(comparator_notes(ds))
     for row, name in enumerate(names(ds)):
         colour, many = canvas.style(row)["color"], regret.size > _MOST_VECTOR_MARKS
-        target.plot(shown[row], row + jitter, "o", color=colour, markeredgewidth=0, rasterized=many, **dots)  # type: ignore[arg-type]
+        target.plot(shown[row], row + jitter, "o", color=colour, markeredgewidth=0, rasterized=many, **dots)
         (bar,) = target.plot(quartiles[::2, row], [row, row], "|-", color="black", linewidth=1.2, markersize=9)
         (middle,) = target.plot(quartiles[1, row], row, "o", color="black", markerfacecolor="white", markersize=4.5)
         if lost := np.count_nonzero(np.isnan(shown[row])):
@@ -50,8 +43,14 @@ def plot_spread(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None =
     target.set_xlabel(f"{measure(ds).capitalize()} at $T$ = {int(ds['horizon'][0]):,}")
     dot = canvas.key(marker="o", linestyle="", color=canvas.GREY, markersize=2.5)
     canvas.add_legend(target, [(dot, f"seed ({count:,})"), (middle, "median"), (bar, "quartiles")], above=ax is None)
-    canvas.add_remarks(target, remarks, grow=ax is None)
+    canvas.add_remarks(target, remarks, below=ax is None)
     return target
+
+
+def _quartiles(regret: np.ndarray) -> np.ndarray:
+    """Diverged seeds rank last, so they move the quartiles although they have no dot."""
+    beyond = canvas.LARGEST**2  # finite, since interpolating next to infinity gives NaN
+    return np.quantile(np.minimum(regret, beyond), [0.25, 0.5, 0.75])
 
 
 def plot_trajectory(
@@ -80,7 +79,7 @@ def plot_trajectory(
     title = f"{run['controller'].item()}, seed {run['seed'].item()}: {updates:,} update{'s' * (updates != 1)}"
     axes[0].title.set(**canvas.literal(title), fontsize="medium")
     axes[-1].set_xlabel("Round $t$")
-    canvas.add_remarks(axes[-1], remarks, grow=ax is None)
+    canvas.add_remarks(axes[-1], remarks, below=ax is None)
     return axes
 
 

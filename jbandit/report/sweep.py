@@ -26,7 +26,8 @@ def plot_sweep(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None = 
         )
     found = mean_interval(final_regret(ds)[:, 0])
     keys = set(ds["sweep_key"].values[swept].tolist())
-    if len(keys) == 1 and "" not in keys and np.isfinite(ds["sweep_value"].values[swept]).all():
+    settings = ds["sweep_value"].values[swept]
+    if len(keys) == 1 and "" not in keys and np.isfinite(settings).all() and np.ptp(settings) > 0:
         target = canvas.one_axes(ax)
         target.xaxis.label.set(**canvas.literal(keys.pop()))
         canvas.add_legend(target, _draw_lines(target, ds, found), above=ax is None)
@@ -34,7 +35,7 @@ def plot_sweep(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None = 
         target = canvas.one_axes(ax, (5.4, 1.2 + 0.3 * swept.size))
         _draw_rows(target, ds, found)
     target.set_title(f"$T$ = {int(ds['horizon'][0]):,}", fontsize="medium")
-    canvas.add_remarks(target, missing_means(ds, found.value[:, None]) + study_remarks(ds), grow=ax is None)
+    canvas.add_remarks(target, missing_means(ds, found.value[:, None]) + study_remarks(ds), below=ax is None)
     return target
 
 
