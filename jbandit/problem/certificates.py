@@ -144,7 +144,7 @@ def _bases(loop: np.ndarray) -> Iterator[np.ndarray]:
 
 def _gramian_root(matrix: np.ndarray) -> np.ndarray | None:
     """R with R'R = sum_i (matrix^i)' matrix^i, by doubling. Forming R'R itself would square its condition number."""
-    root = np.eye(len(matrix))
+    root: Numeric = np.eye(len(matrix))
     for _ in range(64):
         root, matrix = np.linalg.qr(np.vstack([root, root @ matrix]), mode="r"), matrix @ matrix
         if not np.abs(matrix).max() < 1e100:

@@ -72,6 +72,8 @@ def tune(
     """
     whole = isinstance(horizon, numbers.Real) and 1 <= horizon <= 1e300 and horizon == int(horizon)
     horizon = checks.count("horizon", int(horizon) if whole and not isinstance(horizon, bool) else horizon)
+    if horizon > 1e300:
+        raise InputError("horizon must be at most 1e300, which float64 can hold.")
     setting = _Setting(problem, regime, constants, comparator_gain)
     s, theorem = setting.solve(float(horizon))
     if s.H > _MAX_MEMORY:
