@@ -26,7 +26,7 @@ _BOOKKEEPING = {
     *("__dataclass_fields__", "__dataclass_params__"),
 }
 _SITES = {"site-packages", "dist-packages"}
-_NUMERICAL = ("numerics", "bco", "problem", "controllers", "theory", "simulation", "regret", "study")
+_PLAYING = ("numerics/*.py", "bco/*.py", "problem/*.py", "controllers/*.py", "simulation/*.py", "study/tiles.py")
 
 
 def fingerprint(*trees: Any) -> str:
@@ -39,9 +39,9 @@ def fingerprint(*trees: Any) -> str:
 
 @functools.cache
 def code_version() -> str:
-    """Stands for the code that computes numbers. A version number would miss two commits between releases."""
+    """Stands for the code that plays a tile. A version number would miss two commits between releases."""
     package = Path(__file__).parents[1]
-    files = [file for name in _NUMERICAL for file in sorted((package / name).glob("*.py"))]
+    files = [file for pattern in _PLAYING for file in sorted(package.glob(pattern))]
     return fingerprint(jax.__version__, [file.read_text("utf-8") for file in files])
 
 

@@ -35,7 +35,7 @@ def cores() -> int:
 
 
 def use_all_cores() -> None:
-    """Let each thread run its own tile, instead of handing it to XLA's pool. Call it before JAX starts."""
+    """Drop JAX's own dispatch threads, since the runner has one for each core. Call it before JAX starts."""
     if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
         jax.config.update("jax_cpu_enable_async_dispatch", False)
 

@@ -92,7 +92,7 @@ def _advance(
         jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(model)) if _is_key(model) else leaf
         for leaf, model in zip(state, models, strict=True)
     ]
-    run, totals, updates = advance(problem, controller, seeds, structure.unflatten(leaves), stops)
+    run, totals, updates = advance(problem, controller, seeds, jax.tree.unflatten(structure, leaves), stops)
     return _plain(run), totals, updates
 
 
