@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.controllers.dap import no_past, remember
-from jbandit.controllers.fitted import forecast, planning, regression
+from jbandit.controllers.fitted import contest, forecast, planning, regression
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import over_lanes, pad_rank, total
@@ -16,10 +16,6 @@ from jbandit.numerics.pytree import Numeric, assign, choose, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
-# Three fits compete to predict each block. The first two keep these shares of their past, and the third ever more.
-KEEP = (0.03, 0.8)
-HANDICAPS = (1.2, 1.05, 1.0)  # on their errors, so that a short memory does not win by luck
-LEAST_DOUBT = 1e-5  # float32 resolves no smaller share of the cost
 MOST_PROBING = 0.5  # as a share of the cost
 
 
@@ -30,7 +26,7 @@ class Learned(NamedTuple):
     moments: forecast.Moments
     plan: planning.Plan
     response: Array  # [H, k, d]
-    spread: Array  # [k], the standard deviation of the probes
+    spread: Array  # [k, k], a root of the probes' covariance
     updates: Array
 
 
@@ -72,11 +68,11 @@ class FittedCost(Controller):
         d, k, stream = plant.states, plant.inputs, Stream.of_key(key)
         zeros, lanes = functools.partial(jnp.zeros, dtype=plant.dtype), stream.high.shape
         learned = Learned(
-            fits=jax.tree.map(lambda a: jnp.stack([a] * len(HANDICAPS)), regression.no_fit(1 + d + k, plant.dtype)),
+            fits=contest.no_fits(1 + d + k, plant.dtype),
             moments=forecast.no_moments(d, self.memory, plant.dtype),
             plan=planning.Plan(jnp.asarray(plant.K0, plant.dtype), zeros((self.memory, k, d)), zeros(k)),
             response=zeros((self.memory, k, d)),
-            spread=zeros(k),
+            spread=zeros((k, k)),
             updates=jnp.zeros((), jnp.int32),
         )
         learned = jax.tree.map(lambda a: jnp.broadcast_to(pad_rank(a, a.ndim + len(lanes)), a.shape + lanes), learned)
@@ -99,8 +95,9 @@ class FittedCost(Controller):
 
         learned = lax.cond(t % self.block == 0, learn, lambda learned: learned, state.learned)
         first = pad_rank(_first_probes(plant) * jnp.sqrt(self.exploration), w.ndim) * jnp.sqrt(total(w * w) / len(w))
-        spread = jnp.where(learned.updates > 0, learned.spread, first).astype(plant.dtype)
-        probe = spread * state.stream.normal(t, plant.inputs, plant.dtype)
+        draw = state.stream.normal(t, plant.inputs, plant.dtype)
+        probe = jnp.where(learned.updates > 0, total((learned.spread * draw).swapaxes(0, 1)), first * draw)
+        probe = probe.astype(plant.dtype)
         return FittedState(learned, samples, remember(state.past, w), probe, state.stream)
 
     def updates(self, state: FittedState) -> Array:
@@ -113,28 +110,25 @@ class FittedCost(Controller):
     def _learn(self, plant: Plant, blocks: Array, old: Learned, samples: Array) -> Learned:
         """The update of one seed after its block number `blocks`."""
         d, k = plant.states, plant.inputs
-        z, w, cost = samples.T[: d + k], samples.T[d + k : -1], samples[:, -1]
-        moments = forecast.observe(old.moments, w, 1 / blocks)
-        # In units of the block's mean cost, dear blocks do not drown cheap ones and no setting has a scale.
-        level = jnp.abs(cost).mean()
-        z = jnp.concatenate([jnp.ones_like(z[:1]), z]) / jnp.sqrt(level)
-        keep = jnp.array([*KEEP, blocks / (blocks + 2)], plant.dtype)
-        fits, errors = jax.vmap(regression.absorb, (0, 0, None, None))(old.fits, keep, z, cost / level)
-        best = jnp.argmin(fits.error * jnp.array(HANDICAPS, plant.dtype))
-        fit, error = jax.tree.map(lambda a: a[best], (fits, errors))
-
-        # The standard error of the whitened curvatures, as a share of the cost.
-        doubt = jnp.maximum(jnp.minimum(error, 1) / jnp.sqrt(fit.count), LEAST_DOUBT)
-        model, weights = regression.convex(fit, doubt), forecast.autoregression(moments)
-        plan, price, stable = planning.best_plan(plant, model, old.plan.gain, moments.mean, weights)
-        share = jnp.minimum(self.exploration * 2 * doubt, MOST_PROBING / k)
-        noise = jnp.sqrt(jnp.mean(moments.covariances[:, 0] + moments.mean**2))
-        spread = jnp.minimum(jnp.sqrt(share * level / jnp.diag(price)), noise * _reach(plant))
-
+        v, w, cost = samples.T[: d + k], samples.T[d + k : -1], samples[:, -1]
+        moments = forecast.observe(old.moments, w)
+        fits, winner, doubt = contest.play(old.fits, v, cost, blocks)
+        mean, weights = forecast.significant_mean(moments), forecast.autoregression(moments)
+        model = regression.convex(winner, d, doubt)
+        plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
+        # Probes cost their budget, and the errors that they leave cost doubt^2 / budget. This balances the two.
+        budget = jnp.minimum(2 * k * self.exploration * doubt, MOST_PROBING) * jnp.abs(cost).mean()
+        spread = _spread(plant, price, budget, jnp.sqrt(jnp.mean(w**2)))
         # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
         old = old._replace(moments=moments, fits=choose(_finite(fits), fits, old.fits))
         new = Learned(fits, moments, plan, planning.response(plant, plan), spread, old.updates + 1)
         return choose(stable & _finite(new), new, old)
+
+
+def _spread(plant: Plant, price: Array, budget: Array, noise: Array) -> Array:
+    """Probes e with E e'(price)e = `budget`, cut down where they would move the state more than the `noise` does."""
+    spread = jnp.sqrt(budget / plant.inputs) * jnp.linalg.inv(jnp.linalg.cholesky(price)).T
+    return spread * jnp.minimum(1, noise * _reach(plant) / jnp.linalg.norm(spread, axis=1))[:, None]
 
 
 def _reach(plant: Plant) -> Array:

@@ -3,38 +3,66 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
 RIDGE = 1e-4  # white noise added to the autocorrelations, which are singular for a pure sinusoid
+SPAN = 1000  # blocks. Older ones fade, or float32 would stop registering new ones
 
 
 class Moments(NamedTuple):
     mean: Array  # [d]
     covariances: Array  # [d, H + 1], at lags 0 to H
     tail: Array  # [d, H], the last deviations from the mean, oldest first
+    count: Array  # how many rounds they rest on
 
 
 def no_moments(states: int, memory: int, dtype: Any) -> Moments:
-    return Moments(*(jnp.zeros(shape, dtype) for shape in ((states,), (states, memory + 1), (states, memory))))
+    return Moments(*(jnp.zeros(shape, dtype) for shape in ((states,), (states, memory + 1), (states, memory), ())))
 
 
-def observe(moments: Moments, w: Array, share: Array) -> Moments:
-    """Add the block `w [d, N]`, which is the `share` of all rounds so far."""
+def observe(moments: Moments, w: Array) -> Moments:
+    """Add the block `w [d, N]`."""
     memory, rounds = moments.tail.shape[1], w.shape[1]
+    count = jnp.minimum(moments.count + rounds, SPAN * rounds)
+    share = rounds / count
     mean = moments.mean + share * (w.mean(1) - moments.mean)
     fresh = w - mean[:, None]
     series = jnp.concatenate([moments.tail, fresh], axis=1)
     lagged = jnp.stack([(fresh * series[:, memory - lag :][:, :rounds]).mean(1) for lag in range(memory + 1)], axis=1)
-    return Moments(mean, moments.covariances + share * (lagged - moments.covariances), series[:, -memory:])
+    return Moments(mean, moments.covariances + share * (lagged - moments.covariances), series[:, -memory:], count)
+
+
+def significant_mean(moments: Moments) -> Array:
+    """The mean `[d]`, or 0 where chance explains it."""
+    significant = moments.count * moments.mean**2 > _penalty(moments) * moments.covariances[:, 0]
+    return jnp.where(significant, moments.mean, 0)
 
 
 def autoregression(moments: Moments) -> Array:
     """The weights `[d, H]` of w_{t-1}, ..., w_{t-H} in the forecast of w_t, all less the mean.
 
-    They solve the Yule-Walker equations, whose forecasts never grow with the lead.
+    They solve the Yule-Walker equations, whose forecasts never grow with the lead. Each coordinate gets the order
+    that its data support, because acting on chance correlations can cost more than all else that is learned.
     """
-    variance, lags = moments.covariances[:, :1], np.arange(moments.tail.shape[1])
-    correlations = moments.covariances / jnp.where(variance > 0, variance, 1)
-    toeplitz = correlations[:, abs(lags[:, None] - lags)] + RIDGE * jnp.eye(len(lags), dtype=variance.dtype)
-    return jnp.linalg.solve(toeplitz, correlations[:, 1:, None])[..., 0]
+    variance, lags = moments.covariances[:, :1], jnp.arange(moments.tail.shape[1])
+    correlations = moments.covariances[:, 1:] / jnp.where(variance > 0, variance, 1)
+
+    def levinson(carry: tuple[Array, Array], order: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        weights, error = carry
+        backwards = jnp.roll(weights[:, ::-1], order, axis=1)
+        reflection = (correlations[:, order] - (backwards * correlations).sum(1)) / error
+        weights = weights + reflection[:, None] * ((lags == order) - backwards)
+        # Rounding can break the recursion. The order where it does, and all above it, are never chosen.
+        after = weights, jnp.where(jnp.abs(reflection) < 1, error * (1 - reflection**2), jnp.inf)
+        return after, after
+
+    none = jnp.zeros_like(correlations)
+    weights, errors = lax.scan(levinson, (none, jnp.full_like(variance[:, 0], 1 + RIDGE)), lags)[1]
+    scores = moments.count * jnp.log(errors) + _penalty(moments) * (lags[:, None] + 1)
+    best = weights[scores.argmin(0), jnp.arange(len(none))]
+    return jnp.where(scores.min(0)[:, None] < 0, best, none)
+
+
+def _penalty(moments: Moments) -> Array:
+    """The price of a parameter in the Bayesian information criterion."""
+    return jnp.log(moments.count)

@@ -5,16 +5,16 @@ exactly, and earlier blocks enter through the Gram matrix of normal samples with
 what the last left unexplained, in whitened coordinates, so rounding errors are corrected and do not build up.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.linalg import solve_triangular
+from jax.scipy.sparse.linalg import cg
 
-ITERATIONS = 12  # of conjugate gradients. The next block carries on from where they stop
 RESOLUTION = 1e-3  # a direction that varies by less than this share of its coordinates counts as unexplored
 ERROR_DISCOUNT = 0.7  # for each block
+SIGNIFICANT = 3.0  # a sum of squares must exceed what noise would give by this factor
 
 
 class Fit(NamedTuple):
@@ -40,10 +40,10 @@ def values(form: Array, z: Array) -> Array:
     return (z * (form @ z)).sum(0)
 
 
-def absorb(fit: Fit, keep: Array, z: Array, cost: Array) -> tuple[Fit, Array]:
+def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> tuple[Fit, Array]:
     """Add the samples `z [n, N]` and `cost [N]`, keeping the share `keep` of the earlier ones.
 
-    Also returns the root mean square of the errors that the old fit makes on them.
+    Also returns an estimate of the noise in the costs.
     """
     size, earlier = len(z), keep * fit.count
     count = earlier + len(cost)
@@ -60,22 +60,40 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array) -> tuple[Fit, Array]:
         return (earlier * past + (white * values(step, white)) @ white.T) / count + RESOLUTION * step / size
 
     residual = cost - values(fit.form, z)
-    step = whiten @ _conjugate_gradients(normal_equations, (white * residual) @ white.T / count) @ whiten.T
-    error = jnp.mean(residual**2)
-    return Fit(fit.form + (step + step.T) / 2, root, count, ERROR_DISCOUNT * fit.error + error), jnp.sqrt(error)
+    step, _ = cg(normal_equations, (white * residual) @ white.T / count, tol=1e-4, maxiter=iterations)
+    step = whiten @ step @ whiten.T
+    form, error = fit.form + (step + step.T) / 2, jnp.mean(residual**2)
+    # The new fit has bent towards the noise, by as much as it has parameters for each sample.
+    freedom = jnp.maximum(1 - size * (size + 1) / 2 / count, 0.01)
+    noise = jnp.sqrt(jnp.minimum(error, jnp.mean((cost - values(form, z)) ** 2) / freedom**2))
+    return Fit(form, root, count, ERROR_DISCOUNT * fit.error + error), noise
 
 
-def convex(fit: Fit, floor: Array) -> Convex:
-    """The fit with its whitened curvatures raised to `floor`, and the same gradient at the samples' mean.
+def convex(fit: Fit, states: int, doubt: Array) -> Convex:
+    """The fit with its whitened curvatures raised to their standard error `doubt`, and the same gradient at the samples' mean.
 
     Where the data say little, this charges for leaving them, so the policy changes cautiously.
     """
     white = fit.root @ fit.form @ fit.root.T
-    curvatures, axes = jnp.linalg.eigh(white[1:, 1:])
+    curvatures, axes = jnp.linalg.eigh(_separate(white[1:, 1:], fit.root[1:, 1:], states, doubt))
     whiten = _inverse(fit.root[1:, 1:]).T
-    factor = jnp.sqrt(jnp.maximum(jnp.abs(curvatures), floor))[:, None] * (axes.T @ whiten)
+    factor = jnp.sqrt(jnp.maximum(jnp.abs(curvatures), doubt))[:, None] * (axes.T @ whiten)
     mean = fit.root[0] / fit.root[0, 0]
     return Convex(factor, fit.form[1:] @ mean - factor.T @ (factor @ mean[1:]))
+
+
+def _separate(white: Array, root: Array, d: int, doubt: Array) -> Array:
+    """The nearest whitened form with no term in both x and u, unless the data reject it.
+
+    Those dk terms show only through the probes, so they are the dearest to learn, and most costs have none.
+    """
+    coupling = root[:d, d:] @ _inverse(root[d:, d:])
+    # Such a form has the blocks `own` for u and coupling @ own across. Least squares gives a Lyapunov equation.
+    rates, axes = jnp.linalg.eigh(coupling.T @ coupling)
+    target = white[d:, d:] + coupling.T @ white[:d, d:] + white[d:, :d] @ coupling
+    own = axes @ (axes.T @ target @ axes / (1 + rates[:, None] + rates)) @ axes.T
+    nearest = jnp.block([[white[:d, :d], coupling @ own], [(coupling @ own).T, own]])
+    return jnp.where(((nearest - white) ** 2).sum() < SIGNIFICANT * 2 * coupling.size * doubt**2, nearest, white)
 
 
 def _sizes(z: Array) -> Array:
@@ -86,19 +104,3 @@ def _sizes(z: Array) -> Array:
 
 def _inverse(upper: Array) -> Array:
     return solve_triangular(upper, jnp.eye(len(upper), dtype=upper.dtype))
-
-
-def _conjugate_gradients(operator: Callable[[Array], Array], target: Array) -> Array:
-    """A fixed number of steps from zero. JAX's own solver would stop each seed at a different step."""
-
-    def ratio(a: Array, b: Array) -> Array:
-        return jnp.where(b > 0, a / jnp.where(b > 0, b, 1), 0)
-
-    def step(_: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        solution, residual, direction = carry
-        image, before = operator(direction), (residual**2).sum()
-        length = ratio(before, (direction * image).sum())
-        residual = residual - length * image
-        return solution + length * direction, residual, residual + ratio((residual**2).sum(), before) * direction
-
-    return lax.fori_loop(0, ITERATIONS, step, (jnp.zeros_like(target), target, target))[0]
