@@ -24,6 +24,12 @@ CONNECT_SECONDS = 15
 INLINE_BYTES = 2**17  # a larger problem, such as one with a long trace, is sent once and not with every turn
 TURNS_PER_SECOND = 50  # on a large cluster turns get longer, so that the scheduler and the client keep up
 
+_LOCAL_SETTINGS = {
+    # Forking after JAX has started can hang.
+    "distributed.worker.multiprocessing-method": "spawn",
+    # Dask gives up on a dead worker after 15 s, which a busy machine may need to start the next one.
+    "distributed.deploy.lost-worker-timeout": "10 minutes",
+}
 _LOST = "The Dask scheduler was lost, or cancelled the work. Run the same command to carry on."
 _log = logging.getLogger("jbandit")
 
@@ -48,8 +54,7 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
         ) from None
     with contextlib.ExitStack() as stack:
         if workers is not None:
-            # Forking after JAX has started can hang.
-            stack.enter_context(dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}))
+            stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             cluster = stack.enter_context(distributed.LocalCluster(n_workers=workers, **_local_options()))
             yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             return
@@ -92,7 +97,8 @@ class Workers:
     def __init__(self, client: Any, problem: Problem, controllers: Sequence[Controller]) -> None:
         if not client.nthreads():
             _log.warning("The Dask scheduler has no workers yet. Waiting for one.")
-        self._client, self._executor = client, client.get_executor(pure=False)
+        self._client = client
+        self._tasks: dict[Future[Any], Any] = {}
         self._first = client.submit(_describe, code_version(), pure=False).result()
         self._machine, self._counted = self._first, -float("inf")
         self._parcel: Any = parcel.pack((problem, list(controllers)))
@@ -115,13 +121,19 @@ class Workers:
         turn = _Turn(code_version(), tile, chunk, pace, seconds)
         if self._client.status != "running":
             raise InputError(_LOST)
-        return self._executor.submit(_take, turn, self._parcel)
+        # Dask's own executor takes a result for an error if the worker dies just after sending it.
+        ended: Future[Any] = Future()
+        self._tasks[ended] = self._client.submit(_take, turn, self._parcel, pure=False)
+        self._tasks[ended].add_done_callback(lambda task: ended.set_result(None))
+        return ended
 
     def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
         from distributed import KilledWorker
 
+        if self._client.status != "running":
+            raise InputError(_LOST)
         try:
-            return turn.result()
+            return self._tasks.pop(turn).result()
         except KilledWorker as error:
             raise InputError(
                 "Several Dask workers in a row died on the same seeds. See their logs, and check their memory. "
@@ -133,7 +145,8 @@ class Workers:
     def close(self) -> None:
         self._parcel = None
         if self._client.status == "running":
-            self._executor.shutdown(wait=False)
+            self._client.cancel(list(self._tasks.values()))
+        self._tasks.clear()
 
 
 class _Turn:

@@ -94,7 +94,7 @@ def test_results_equal_one_process_when_a_worker_is_killed(client, monkeypatch):
     assert killed
     np.testing.assert_allclose(spread.curve, alone.curve, rtol=1e-12)
     np.testing.assert_array_equal(spread.updates, alone.updates)
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=200)
 
 
 def test_what_cannot_be_sent_is_refused():
