@@ -43,6 +43,7 @@ def new_axes(size: tuple[float, float] = (4.8, 3.3), rows: int = 1, columns: int
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
         ax.tick_params(which="both", labelsize=8.5)
+        ax.ticklabel_format(scilimits=(-3, 5), useMathText=True)
         ax.grid(color="0.92", linewidth=0.6)
         ax.set_axisbelow(True)
     return axes
@@ -75,7 +76,7 @@ def fit_scale(ax: Axes, values: np.ndarray, axis: str = "y", resolve: np.ndarray
     if not sizes.size or np.abs(values).max() <= 20 * sizes.min():
         return
     set_scale = ax.set_xscale if axis == "x" else ax.set_yscale
-    if values.min() > 0:
+    if values.min() > 0.01 * sizes.min():
         set_scale("log")
     else:
         threshold = 10 ** np.ceil(np.log10(max(sizes.min(), 1e-4 * np.median(sizes))))

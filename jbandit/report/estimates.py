@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from jbandit.regret.statistics import LEVEL, Estimate, fitted_exponent, gap_left, mean_interval, paired_difference
-from jbandit.report.result import AXES, checked, final_regret, names
+from jbandit.report.result import AXES, checked, final_regret, names, negligible
 
 # K0's regret, as a share of its cost, below which it is rounding error and leaves no gap to close.
 _ROUNDING = {"float32": 1e-5, "float64": 1e-12}
@@ -25,12 +25,14 @@ def summary(ds: xr.Dataset) -> xr.Dataset:
     rows = [paired_difference(own, regret) for own in regret]
     with np.errstate(all="ignore"):
         median = np.median(regret, axis=-1)
+    # The slope of rounding error would look like a rate.
+    fitted = np.where(negligible(ds)[..., None], np.nan, regret)
     variables = {
         **_with_interval("regret", cell, mean_interval(regret)),
         "median": (cell, median),
         "diverged": (cell, np.count_nonzero(ds["diverged"].transpose(*AXES).values, axis=-1)),
         **_with_interval("gap_left", cell, gap_left(regret, _gap(ds))),
-        **_with_interval("exponent", ("controller",), fitted_exponent(ds["horizon"].values, regret)),
+        **_with_interval("exponent", ("controller",), fitted_exponent(ds["horizon"].values, fitted)),
         **_with_interval("difference", ("controller", "other", "horizon"), Estimate(*np.stack(rows, axis=1))),
     }
     coords = {"controller": names(ds), "other": names(ds), "horizon": ds["horizon"].values}

@@ -13,7 +13,7 @@ from jbandit.regret.statistics import Estimate, mean_interval
 from jbandit.report import canvas
 from jbandit.report.canvas import Entry
 from jbandit.report.omissions import missing_means, study_remarks
-from jbandit.report.result import checked, final_regret, horizon_index, measure, names
+from jbandit.report.result import checked, final_regret, horizon_index, measure, names, negligible
 
 _GUIDE = "slope of √T"
 _STEEPEST_RATE = 4
@@ -62,7 +62,8 @@ def plot_rate(ds: xr.Dataset, *, rate: float = 0.5, ax: Axes | None = None) -> A
     horizons = ds["horizon"].values.astype(float)
     found = mean_interval(final_regret(ds) / horizons[:, None] ** float(rate))
     _horizon_axis(target, horizons)
-    canvas.fit_scale(target, canvas.drawable(found.value))
+    means = canvas.drawable(found.value)
+    canvas.fit_scale(target, means, resolve=means[~negligible(ds)])
     entries = _draw_means(target, ds, horizons, found)
     canvas.include_zero(target)
     target.set_ylabel(rf"Mean {measure(ds)} / $T^{{{float(rate):.3g}}}$")
@@ -103,14 +104,16 @@ def _draw_means(ax: Axes, ds: xr.Dataset, x: np.ndarray, found: Estimate) -> lis
 def _draw_regret(ax: Axes, ds: xr.Dataset, bound: bool) -> tuple[list[Entry], list[str]]:
     horizons = ds["horizon"].values.astype(float)
     found = mean_interval(final_regret(ds))
-    means = canvas.drawable(found.value)
+    means = np.where(tiny := negligible(ds), np.nan, canvas.drawable(found.value))
     logarithmic = bool((means > 0).any())
+    if logarithmic:
+        found = found._replace(value=np.where(tiny, np.nan, found.value))
     _horizon_axis(ax, horizons)
     ax.set(yscale="log" if logarithmic else "linear", ylabel=f"Mean {measure(ds)}")
     entries = _draw_means(ax, ds, horizons, found)
     remarks = missing_means(ds, found.value, logarithmic=logarithmic)
-    if not logarithmic and np.isfinite(means).any():
-        remarks.append(f"No mean {measure(ds)} is positive, so the vertical axis is linear.")
+    if not logarithmic and np.isfinite(found.value).any():
+        remarks.append(f"No mean {measure(ds)} is clearly positive, so the vertical axis is linear.")
     if logarithmic and horizons.size > 1 and measure(ds) == "regret":
         # It passes just under the lowest line, so that it hides none.
         height = 0.7 * np.min(means / np.sqrt(horizons), where=means > 0, initial=np.inf)
@@ -139,7 +142,8 @@ def _draw_curves(ax: Axes, ds: xr.Dataset, index: int) -> tuple[list[Entry], lis
     ax.set(xscale="log", xlabel="Round $t$", ylabel=f"Mean {measure(ds)} per round so far")
     ax.set_title(f"$T$ = {int(run['horizon']):,}", fontsize="medium")
     # The scale must resolve where the curves end, and where those that diverge began.
-    canvas.fit_scale(ax, means, resolve=np.where(np.isnan(means[:, -1]), means[:, 0], means[:, -1]))
+    ends = np.where(np.isnan(means[:, -1]), means[:, 0], means[:, -1])
+    canvas.fit_scale(ax, means, resolve=ends[~negligible(ds)[:, index]])
     entries, remarks = [], []
     step = math.ceil(rounds.size / 6)
     for c, name in enumerate(names(ds)):

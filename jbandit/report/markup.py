@@ -10,6 +10,8 @@ from rich.cells import cell_len
 
 from jbandit.report.result import printable
 
+_ROWS_ON_A_PAGE = 40
+
 
 class Number(str):
     """A cell of formatted numbers. It is aligned to the right, and is mathematics in LaTeX."""
@@ -49,16 +51,22 @@ def as_markdown(title: str, tables: list[Table], notes: list[str]) -> str:
 
 
 def as_latex(title: str, tables: list[Table], notes: list[str]) -> str:
-    """One float for each table, with the notes under the first. It needs no package."""
+    """Floats of at most a page each, with the notes under the first. They need no package."""
     first = tables[0]._replace(caption=f"{title.rstrip('.')}. {tables[0].caption}") if title else tables[0]
-    return "\n".join([_float(first, notes), *(_float(table, []) for table in tables[1:])])
+    floats: list[str] = []
+    for table in (first, *tables[1:]):
+        for start in range(0, len(table.rows), _ROWS_ON_A_PAGE):
+            caption = "Continued." if start else table.caption
+            part = Table(caption, table.header, table.rows[start : start + _ROWS_ON_A_PAGE])
+            floats.append(_float(part, [] if floats else notes))
+    return "\n".join(floats)
 
 
 def _float(table: Table, notes: list[str]) -> str:
     header, *rows = (" & ".join(line) + r" \\" for line in _padded(table, _latex))
     lines = [
         r"\begin{table}[htbp]",
-        r"\centering\small",
+        r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
         rf"\caption{{{_latex(table.caption)}}}",
         r"\smallskip",
         rf"\begin{{tabular}}{{{''.join('lr'[right] for right in table.numeric())}}}",
@@ -126,7 +134,7 @@ def _latex_letter(letter: str) -> str:
     if greek := _GREEK.fullmatch(unicodedata.name(letter, "")):
         command = greek[1].lower() if greek[1] else greek[2].capitalize()
         return f"$\\{command.replace('amda', 'ambda')}$"  # Unicode spells it without the b
-    base, *marks = unicodedata.normalize("NFD", letter)
+    base, *marks = list(unicodedata.normalize("NFD", letter))
     if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
         return f"\\{_ACCENTS[marks[0]]}{{{base}}}"
     # pdfLaTeX stops at a letter that it has no font for, so it gets the code point. Unicode engines get the letter.

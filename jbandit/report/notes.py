@@ -69,5 +69,7 @@ def _exponent_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
     if (failed := ~np.isfinite(mean) | (mean <= 0)).any():
         cause = "is not finite" if not np.isfinite(mean[failed]).any() else "is not a positive number"
         yield f"no exponent is fitted, because the mean {measure(ds)} {cause} {at_horizons(horizons[failed])}."
+    elif np.isnan(stats["exponent"]):
+        yield "no exponent is fitted, because the mean regret is under a millionth of the cost."
     elif np.isinf(stats["exponent_low"]):
         yield f"the exponent is not determined, because the mean {measure(ds)} is not clearly positive at every T."

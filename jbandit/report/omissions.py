@@ -5,7 +5,7 @@ import xarray as xr
 
 from jbandit.report.canvas import LARGEST
 from jbandit.report.notes import comparator_notes
-from jbandit.report.result import AXES, at_horizons, measure, names
+from jbandit.report.result import AXES, at_horizons, measure, names, negligible
 
 
 def study_remarks(ds: xr.Dataset) -> list[str]:
@@ -16,12 +16,14 @@ def missing_means(ds: xr.Dataset, means: np.ndarray, *, logarithmic: bool = Fals
     """Why some of the means [controller, horizon] have no point."""
     horizons, remarks = ds["horizon"].values, []
     counts = np.count_nonzero(ds["diverged"].transpose(*AXES).values, axis=-1)
-    for name, mean, diverged in zip(names(ds), means, counts, strict=True):
+    for name, mean, diverged, tiny in zip(names(ds), means, counts, negligible(ds), strict=True):
         if (lost := diverged > 0).any():
             share = f"{'up to ' if np.ptp(diverged[lost]) else ''}{diverged.max():,} of {ds.sizes['seed']:,}"
             remarks.append(f"Not shown: {name} {at_horizons(horizons[lost])} ({share} seeds diverged).")
         if (lost := np.isfinite(mean) & (np.abs(mean) >= LARGEST)).any():
             remarks.append(f"Not shown: {name} {at_horizons(horizons[lost])} (too large to draw).")
+        if logarithmic and tiny.any():
+            remarks.append(f"Not shown: {name} {at_horizons(horizons[tiny])} (under a millionth of the cost).")
         if logarithmic and (lost := mean <= 0).any():
             remarks.append(f"Not shown: {name} {at_horizons(horizons[lost])} (mean {measure(ds)} is not positive).")
     return remarks

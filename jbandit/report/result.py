@@ -33,6 +33,14 @@ def final_regret(ds: xr.Dataset) -> np.ndarray:
     return np.where(ds["diverged"].transpose(*AXES).values, np.inf, regret)
 
 
+def negligible(ds: xr.Dataset) -> np.ndarray:
+    """Where [controller, horizon] the mean regret is under a millionth of the cost. It must not set a plot's scale."""
+    if "comparator_cost" not in ds:
+        return np.zeros((ds.sizes["controller"], ds.sizes["horizon"]), bool)
+    with np.errstate(all="ignore"):
+        return np.abs(final_regret(ds).mean(-1)) < 1e-6 * np.abs(ds["comparator_cost"].mean("seed").values)
+
+
 def measure(ds: xr.Dataset) -> str:
     """What the variable `regret` holds. Without a comparator it is the cost."""
     return "cost" if ds.attrs.get("comparator") == "none" else "regret"

@@ -10,7 +10,16 @@ from matplotlib.axes import Axes
 from jbandit.errors import InputError
 from jbandit.report import canvas
 from jbandit.report.notes import comparator_notes
-from jbandit.report.result import checked, controller_index, final_regret, horizon_index, measure, names, seed_index
+from jbandit.report.result import (
+    checked,
+    controller_index,
+    final_regret,
+    horizon_index,
+    measure,
+    names,
+    negligible,
+    seed_index,
+)
 
 _PANELS = {"x": "State", "u": "Action", "c": "Cost"}
 _MOST_COORDINATES = 7
@@ -26,7 +35,8 @@ def plot_spread(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None =
     target = canvas.one_axes(ax, (5.4, 1.2 + 0.42 * len(regret)))
     quartiles = canvas.drawable(np.array([_quartiles(row) for row in regret]).T)
     shown = canvas.drawable(regret)
-    canvas.fit_scale(target, shown, "x", resolve=np.fmax(np.abs(quartiles[0]), np.abs(quartiles[2])))
+    typical = np.fmax(np.abs(quartiles[0]), np.abs(quartiles[2]))
+    canvas.fit_scale(target, shown, "x", resolve=typical[~negligible(ds)[:, 0]])
     jitter = np.random.default_rng(0).uniform(-0.3, 0.3, count) * (count > 1)
     dots: dict[str, Any] = {"markersize": 4 if count < 100 else 2, "alpha": float(np.clip(12 / count**0.5, 0.1, 0.9))}
     remarks = list(comparator_notes(ds))
@@ -105,8 +115,14 @@ def _draw_panel(ax: Axes, run: xr.Dataset, name: str, own: bool) -> list[str]:
             rasterized=rounds.size > _MOST_VECTOR_MARKS,
         )
     if name != "c":
-        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False, "labelspacing": 0.15}
-        ax.legend(fontsize=8.5, **(beside if own else {"loc": "upper right", "ncols": 4}))
+        inside: dict[str, Any] = {"loc": "upper right", "ncols": 4}
+        beside: dict[str, Any] = {
+            "loc": "center left",
+            "bbox_to_anchor": (1, 0.5),
+            "frameon": False,
+            "labelspacing": 0.15,
+        }
+        ax.legend(fontsize=8.5, **(beside if own else inside))
     if total > _MOST_COORDINATES:
         return [
             f"Only the first {_MOST_COORDINATES} of the {total} coordinates of the {_PANELS[name].lower()} are shown."

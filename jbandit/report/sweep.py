@@ -8,7 +8,7 @@ from jbandit.errors import InputError
 from jbandit.regret.statistics import Estimate, mean_interval
 from jbandit.report import canvas
 from jbandit.report.omissions import missing_means, study_remarks
-from jbandit.report.result import checked, final_regret, horizon_index, measure, names
+from jbandit.report.result import checked, final_regret, horizon_index, measure, names, negligible
 
 
 def plot_sweep(ds: xr.Dataset, *, horizon: int | None = None, ax: Axes | None = None) -> Axes:
@@ -50,7 +50,8 @@ def _groups(ds: xr.Dataset) -> list[tuple[str, bool, list[int]]]:
 def _draw_lines(ax: Axes, ds: xr.Dataset, found: Estimate) -> list[canvas.Entry]:
     settings = ds["sweep_value"].values
     canvas.fit_scale(ax, settings, "x")
-    canvas.fit_scale(ax, canvas.drawable(found.value))
+    means = canvas.drawable(found.value)
+    canvas.fit_scale(ax, means, resolve=means[~negligible(ds)[:, 0]])
     tried = np.unique(settings[np.isfinite(settings)])
     if ax.get_xscale() == "linear" and tried.size <= 8 and np.all(tried == tried.round()):
         ax.set_xticks(tried)
@@ -70,9 +71,10 @@ def _draw_lines(ax: Axes, ds: xr.Dataset, found: Estimate) -> list[canvas.Entry]
 
 def _draw_rows(ax: Axes, ds: xr.Dataset, found: Estimate) -> None:
     value, low, high = map(canvas.drawable, found)
-    canvas.fit_scale(ax, value, "x")
+    canvas.fit_scale(ax, value, "x", resolve=value[~negligible(ds)[:, 0]])
     for index, (_, _, rows) in enumerate(_groups(ds)):
-        look = canvas.style(index) | {"linestyle": ""}
+        look = canvas.style(index)
+        look["linestyle"] = ""
         ax.plot(value[rows], rows, **look)
         ax.hlines(rows, low[rows], high[rows], color=look["color"], linewidth=1.3)
     canvas.name_rows(ax, names(ds))

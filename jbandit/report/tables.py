@@ -58,7 +58,7 @@ def _means(ds: xr.Dataset, stats: xr.Dataset) -> Table:
         "Controller": [labels[c] for c, _ in cells],
         "T": [Number(f"{horizons[h]:,}") for _, h in cells],
         what.capitalize(): [plus_minus(estimate(stats, "regret", *cell)) for cell in cells],
-        "Per round": [plain(stats["regret"].values[c, h] / horizons[h], 3) for c, h in cells],
+        "Per round": [plain(float(stats["regret"].values[c, h] / horizons[h]), 3) for c, h in cells],
     }
     if stats["gap_left"].notnull().any():
         heading = "Gap left" if what == "regret" else "Cost ratio"

@@ -197,3 +197,14 @@ def test_wrong_seeds_and_axes_are_refused(result):
         report.plot_trajectory(ds, seed=0)
     with pytest.raises(InputError, match="two matplotlib Axes"):
         report.plot_summary(ds, ax=Figure().subplots())
+
+
+def test_rounding_error_sets_no_scale_and_gets_no_exponent(result):
+    ds = result(["blc", "LQR"])
+    ds["regret"][1] = 1e-9 * ds["comparator_cost"]
+    ax = report.plot_regret(ds)
+    assert ax.get_ylim()[0] > 100
+    assert "under a millionth of the cost" in words(ax)
+    assert report.plot_rate(ds).get_yscale() == "linear"
+    assert np.isnan(report.summary(ds)["exponent"]).values.tolist() == [False, True]
+    assert "LQR: no exponent is fitted" in report.table(ds)

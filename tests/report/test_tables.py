@@ -192,3 +192,9 @@ def test_tables_need_no_matplotlib_and_plots_no_pyplot():
         "[getattr(report, name) for name in report.__all__]; assert 'matplotlib.pyplot' not in sys.modules"
     )
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_long_latex_table_continues_without_losing_rows(result):
+    text = table(result(list("abcdefghij"), [10, 20, 30, 40, 50]), "latex")
+    assert text.count("Continued.") == 1
+    assert text.count(r"$0$ \\") == 50
