@@ -65,7 +65,7 @@ def _means(ds: xr.Dataset, stats: xr.Dataset) -> Table:
         columns[heading] = [bracketed(estimate(stats, "gap_left", *cell)) for cell in cells]
         caption += f" {heading} is the {what} divided by that of playing K0."
     if not np.isnan(bounds := _per_cell(ds, "bound")).all():
-        columns["Bound"] = [plain(bounds[cell], 3) for cell in cells]
+        columns["Bound"] = [plain(float(bounds[cell]), 3) for cell in cells]
         caption += " Bound is the leading term of the theorem."
     columns["Diverged"] = [Number(f"{stats['diverged'].values[cell]:,}") for cell in cells]
     return Table(caption, list(columns), [list(row) for row in zip(*columns.values(), strict=True)])
