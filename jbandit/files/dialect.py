@@ -2,13 +2,17 @@
 
 import csv
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
 
 from jbandit.errors import InputError
 from jbandit.files import cells
+from jbandit.files.text import numbered_lines
 
+_OPEN_QUOTE = re.compile(r'(?:^|[,;\t|] ?)"(?:[^"]|"")*+$')
+_MAX_LINES_IN_CELL = 20
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 
 
@@ -38,6 +42,20 @@ class CommaDoubt(InputError):
         self.rows = rows
 
 
+def records(path: Path, text: str) -> Iterator[tuple[int, str]]:
+    """The rows of a table with their line numbers. A quoted cell may run over several lines."""
+    lines = numbered_lines(path, text)
+    for number, line in lines:
+        if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not cells.is_comment(line):
+            for _, more in islice(lines, _MAX_LINES_IN_CELL):
+                line += " " + more
+                if more.count('"') % 2:
+                    break
+            else:
+                raise InputError(f"{path}, row {number}: a quotation mark is not closed. Close it, or delete it.")
+        yield number, line
+
+
 def split(line: str, delimiter: str) -> list[str]:
     """The trimmed cells of one line. The delimiter " " stands for any run of white space."""
     if '"' not in line:
@@ -59,7 +77,10 @@ def find_delimiter(path: Path, sample: list[tuple[int, str]], decimal: str | Non
     if 2 * votes[mark] > max(votes[","], alone):
         return mark
     data = [(row, line.strip()) for row, line in sample if line in lines and _has_number(line)]
-    with_comma = [(row, line) for row, line in data if "," in line and not _is_prose(line, votes[","], len(data))]
+    # The commas of a title such as "Run 3, May 2020" say nothing about the table.
+    unlabelled = [(row, line) for row, line in data if not cells.is_word(split(line, ",")[0])]
+    data = unlabelled if 2 * len(unlabelled) >= len(data) else data
+    with_comma = [(row, line) for row, line in data if "," in line]
     if not with_comma:
         return " " if 2 * sum(_splits(split(line, " ")) for _, line in data) > alone else ";"
     if not all(_decimal_commas(line) for _, line in with_comma) or decimal == ".":
@@ -77,11 +98,6 @@ def _has_number(line: str) -> bool:
     return any(cells.is_number(cell) for mark in ", " for cell in split(line, mark))
 
 
-def _is_prose(line: str, comma_rows: int, rows: int) -> bool:
-    """A title such as "Run 3, May 2020", where the commas say nothing about the table."""
-    return cells.is_word(line.split(",")[0]) and 2 * comma_rows <= rows
-
-
 def _decimal_commas(line: str) -> bool:
     return '"' not in line and all(cells.number(word, ",") is not None for word in line.split() if "," in word)
 
@@ -90,10 +106,11 @@ def _comma_or_one_column(
     path: Path, sample: list[tuple[int, str]], with_comma: list[tuple[int, str]], decimal: str | None, names: list[str]
 ) -> str:
     row, line = with_comma[0]
-    above = [text for number, text in sample if number < row and not _has_number(text) and text.strip(", \t")]
+    above = [text for number, text in sample if number < row and any(map(cells.is_word, split(text, ",")))]
     if decimal == "," or any(cells.folded(text.strip('"')) in map(cells.folded, names) for text in above):
         return ";"
-    headed = above and len(split(above[-1], ",")) == 2 and not cells.is_comment(above[-1])
+    # A header would be punctuated as its rows are, and a title has a space after its comma.
+    headed = above and len(split(above[-1], ",")) == 2 and ", " not in above[-1]
     # Where a point comes before the comma, as in 1.500,2, it is far more likely a decimal point than a thousand.
     if headed or any("." in text for _, text in with_comma):
         return ","

@@ -50,6 +50,8 @@ def is_note(row: list[str], width: int, labelled: bool) -> bool:
     """Whether a line above or below the data is a remark, which cannot be a damaged row of them."""
     if not cells.is_word(row[0]):
         return False
+    if width == 1 and filled(row) == 1 and any(map(cells.is_number, row[0].split())):
+        return ":" in row[0] or "=" in row[0]  # "error: 0.1" is a remark, but "about 0.1" is a measurement
     if filled(row) == 1 and " " in row[0]:
         return not labelled or len(row) == 1
     return not labelled and (row[0].endswith((":", "=")) or (len(row) != width and filled(row) != width))
@@ -62,7 +64,7 @@ def _first_typical(path: Path, rows: list[Row]) -> Row:
     if not counts:
         example = f" Row {rows[-1][0]} reads {cells.shown(' '.join(rows[-1][1]))}." if rows else ""
         raise InputError(f"{path} has no rows of numbers.{example} Check the file, and its delimiter and encoding.")
-    return rows[patterns.index(max(counts, key=lambda pattern: (counts[pattern], sum(pattern))))]
+    return rows[patterns.index(max(counts, key=lambda pattern: (counts[pattern], sum(pattern), -len(pattern))))]
 
 
 def _is_words(row: list[str]) -> bool:
@@ -70,6 +72,8 @@ def _is_words(row: list[str]) -> bool:
 
 
 def _is_units(row: list[str]) -> bool:
+    if set(row) == {"", "-"}:  # a dash for "no unit", and nothing under the date
+        return not row[0]
     return any(map(cells.is_unit, row)) and not any(cells.is_data(cell) for cell in row if cell != "-")
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.io
 import scipy.sparse
-from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, varmats_from_mat
 
 from jbandit.errors import InputError
 from jbandit.files import limits
@@ -22,15 +22,18 @@ _COMPRESSED = 15
 
 def read_matlab(path: Path) -> Contents:
     data = limits.read_bytes(path)
+    parts = [io.BytesIO(data)]
     if 0 not in data[:4]:  # v4 has no header and no compression
         _require_small_when_inflated(path, data)
+        # One variable at a time: SciPy may give every object the same name, and would keep only the last.
+        parts = [part for name, part in varmats_from_mat(parts[0]) if name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Otherwise SciPy returns numbers from a format that it does not know, with only a warning.
         warnings.filterwarnings("error", message="We do not support byte ordering")
-        loaded = scipy.io.loadmat(io.BytesIO(data))
+        loaded = [item for part in parts for item in scipy.io.loadmat(part).items()]
     contents = Contents(path)
-    for name, value in loaded.items():
+    for name, value in loaded:
         if not name.startswith("__"):
             _add(contents, name, value, 0)
     return contents

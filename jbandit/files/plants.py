@@ -138,8 +138,11 @@ def _how_to_name(contents: Contents) -> str:
             f"If both are blocks of one matrix, with {d} states, set variables = {example}. "
             'For a file each, set file = { A = "a.csv", B = "b.csv" }.'
         )
+    # Where several fit, such as B1 for disturbances and B2 for controls, only the user knows which is meant.
+    pairs = [(a, b) for a, b in pairs if b[len(_scope(b)) :].lower().startswith("b")] or pairs
     if pairs:
-        example = f'{{ A = "{pairs[0][0]}", B = "{pairs[0][1]}" }}'
+        A, B = (" or ".join(list(dict.fromkeys(side))[:4]) for side in zip(*pairs, strict=True))
+        example = f'{{ A = "{A}", B = "{B}" }}'
     return f"Name the state and control matrices, in the form variables = {example}."
 
 
@@ -175,25 +178,24 @@ def _refuse_descriptor(contents: Contents, name: str, states: int, is_named: boo
         )
 
 
-def _scalar(contents: Contents, name: str) -> float | None:
-    found = contents.find(name)
-    if found is None or contents.variables[found].kind == "null":
-        return None
-    variable = contents.variables[found]
-    if variable.load and math.prod(variable.shape) != 1:  # such as a log of time steps
-        return None
-    return contents.value(found).item()
+def _scalar(contents: Contents, scope: str, key: str) -> float | None:
+    # Not in every letter case, as dT is usually a temperature. A ts that is not one number is a time series.
+    for name in (scope + spelling for spelling in (key, key.lower(), key.upper(), key.capitalize())):
+        variable = contents.variables.get(name)
+        if variable and (variable.kind == "text" or (variable.load and math.prod(variable.shape) == 1)):
+            return contents.value(name).item()
+    return None
 
 
 def _timing(contents: Contents, name: str) -> tuple[float | None, bool | None]:
     """dt and continuous. As in MATLAB, a sampling time of 0 means continuous, and -1 discrete with no stated time."""
     scope, path = _scope(name), contents.path
-    times = {key: time for key in _SAMPLING_TIMES if (time := _scalar(contents, scope + key)) is not None}
+    times = {key: time for key in _SAMPLING_TIMES if (time := _scalar(contents, scope, key)) is not None}
     for key, time in times.items():
         if not (0 <= time < math.inf or time == -1):
             raise InputError(f"{path}: {scope}{key} = {time:g} is not a sampling time. Mend it, or rename it.")
     positive = {time for time in times.values() if time > 0}
-    flag = _scalar(contents, scope + "continuous")
+    flag = _scalar(contents, scope, "continuous")
     if flag not in (None, 0, 1):
         raise InputError(f"{path}: {scope}continuous must be true or false, but is {flag:g}. Mend it.")
     says = set() if flag is None else {bool(flag)}

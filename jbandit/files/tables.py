@@ -3,20 +3,30 @@
 import math
 from array import array
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.files import cells, limits
-from jbandit.files.dialect import Dialect, declared_delimiter, find_decimal, find_delimiter, split
+from jbandit.files.dialect import Dialect, declared_delimiter, find_decimal, find_delimiter, records, split
 from jbandit.files.layout import Row, filled, find_columns, find_layout, is_note
-from jbandit.files.text import numbered_lines
 
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 2**21
 _SUMMARIES = {"total", "totals", "grand total", "sum", "summe", "gesamt", "mean", "average"}
+
+
+def _first_lines(path: Path, text: str) -> list[tuple[int, str]]:
+    sample, size = [], 0
+    for number, line in records(path, text):
+        if line.strip():
+            sample.append((number, line))
+            size += len(line)
+        if len(sample) >= _SAMPLE_LINES or size >= _SAMPLE_CHARACTERS:
+            break
+    return sample
 
 
 class Table:
@@ -25,8 +35,7 @@ class Table:
     def __init__(self, path: Path, text: str, dialect: Dialect, columns: Sequence[str | int] | None = None) -> None:
         self.path, self.text, self.decimal = path, text, dialect.decimal
         names = [column for column in columns or () if isinstance(column, str)]
-        head = text if len(text) <= _SAMPLE_CHARACTERS else text[:_SAMPLE_CHARACTERS].rpartition("\n")[0] or text
-        sample = list(islice((line for line in numbered_lines(path, head) if line[1].strip()), _SAMPLE_LINES))
+        sample = _first_lines(path, text)
         declared = declared_delimiter(sample[0][1]) if sample else None
         sample = sample[1:] if declared else sample
         self.delimiter = dialect.delimiter or declared or find_delimiter(path, sample, dialect.decimal, names)
@@ -49,6 +58,11 @@ class Table:
             raise InputError(f"{self.path} has no rows of numbers below its header. Check the file.")
         return np.frombuffer(values).reshape(-1, len(self.positions))
 
+    def first_gap(self) -> int | None:
+        """In a table of one column, the first row between two numbers that has none: an empty row, or a hole?"""
+        numbers = (number for number, _ in self.rows()) if self.layout.width == 1 else ()
+        return next((above + 1 for above, below in pairwise(numbers) if below > above + 1), None)
+
     def place(self, index: int, column: int) -> str:
         """Where entry [index, column] of `numbers()` is in the file."""
         return self._place(next(islice(self.rows(), index, None))[0], self.positions[column])
@@ -56,7 +70,7 @@ class Table:
     def rows(self) -> Iterator[Row]:
         """The rows of data, without comments, empty rows and closing remarks."""
         width, note = self.layout.width, None
-        for number, line in numbered_lines(self.path, self.text):
+        for number, line in records(self.path, self.text):
             if number < self.layout.start or cells.is_comment(line):
                 continue
             row = split(line, self.delimiter)

@@ -81,4 +81,9 @@ def _utf8_or_windows(path: Path, data: bytes) -> str:
             logging.getLogger("jbandit").warning(
                 "%s is not UTF-8, so it is read as Windows-1252. If its letters look wrong, save it as UTF-8.", path
             )
+    # A UTF-8 file that has gained a few stray bytes keeps its other letters.
+    text = data.decode("utf-8", errors="surrogateescape")
+    stray = len(text) - len(data.decode("utf-8", errors="ignore"))
+    if len(data) - len(text) <= stray:
         return data.decode("cp1252", errors="replace")
+    return text.translate({0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)})

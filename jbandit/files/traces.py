@@ -1,5 +1,6 @@
 """Time series, with one row for each round."""
 
+import logging
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -49,6 +50,10 @@ def read_trace(
         table = Table(path, file.content, dialect, columns)
         trace = table.numbers()
         _refuse_missing_codes(trace, table.place)
+        if gap := table.first_gap():
+            logging.getLogger("jbandit").warning(
+                "%s, row %d has no value and is skipped. If it is a missing measurement, fill it in.", path, gap
+            )
     return _centred(path, trace, columns, standardise) if centre or standardise else trace
 
 

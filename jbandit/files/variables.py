@@ -42,7 +42,7 @@ def too_large(kind: str) -> Variable:
 
 
 def other(kind: str) -> Variable:
-    return Variable(kind, problem=f"is not an array of numbers ({kind}). Save the numbers as a plain matrix.")
+    return Variable(kind, problem=f"is not an array of numbers ({kind}). Save it as plain numbers.")
 
 
 def opaque(name: str, class_name: str) -> Variable:
