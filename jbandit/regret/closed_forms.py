@@ -16,6 +16,7 @@ from jbandit.problem.costs import Quadratic
 from jbandit.problem.plant import Plant
 from jbandit.problem.problem import Problem
 from jbandit.problem.weights import RandomWeights, Weights
+from jbandit.regret.recurrence import cost_to_go
 
 _CHUNK = 2**18
 
@@ -52,7 +53,7 @@ def white_noise_dap(plant: Plant, Q: np.ndarray, R: np.ndarray, memory: int) -> 
     N = B'X(A - B K0) - R K0. Summed along an impulse response, this is a block Toeplitz quadratic in M.
     """
     B, K0, loop = plant.B, plant.K0, plant.closed_loop()
-    X = _cost_to_go(loop, Q + K0.T @ R @ K0)
+    X = cost_to_go(loop, Q + K0.T @ R @ K0)
     cross = [B.T @ X @ loop - R @ K0]
     for _ in range(memory - 1):
         cross.append(cross[-1] @ loop)
@@ -62,10 +63,3 @@ def white_noise_dap(plant: Plant, Q: np.ndarray, R: np.ndarray, memory: int) -> 
     scale = np.sqrt(np.where(np.diag(hessian) > 0, np.diag(hessian), 1))[:, None]
     solution = scipy.linalg.lstsq(hessian / scale / scale.T, -np.vstack(cross) / scale, cond=1e-13)[0]
     return (solution / scale).reshape(memory, *K0.shape)
-
-
-def _cost_to_go(loop: np.ndarray, stage: np.ndarray) -> np.ndarray:
-    """The sum of (loop^t)' stage loop^t by doubling, which unlike SciPy's solver is unaffected by the states' units."""
-    for _ in range(50):
-        stage, loop = stage + loop.T @ stage @ loop, loop @ loop
-    return stage

@@ -10,9 +10,12 @@ import scipy.optimize
 
 from jbandit.regret.curvature import Curvature, curvature_at
 from jbandit.regret.objective import Objective
+from jbandit.regret.recurrence import cost_to_go
 
 # Steps between fresh models of the curvature. Early ones go stale quickly, while a kink takes many steps to learn.
 _LEGS = (6, 24, 256, 256, 256)
+# Loops that amplify noise more than this also amplify float32's rounding errors enough to change the cost.
+_LARGEST_RESPONSE = 1e9
 # With a memory as long as a leg, L-BFGS is BFGS.
 _BFGS = optax.scale_by_lbfgs(memory_size=max(_LEGS), scale_init_precond=False)
 _begin, _direction = jax.jit(_BFGS.init), jax.jit(_BFGS.update)
@@ -25,20 +28,24 @@ class Descent(NamedTuple):
 
 
 class Point(NamedTuple):
-    """In the coordinates and units of a `Curvature`."""
+    """In the coordinates and units of a `Curvature`, except for `cost`, which is the objective's own value."""
 
     place: np.ndarray
     value: float
     gradient: np.ndarray
+    cost: float
 
 
-def descend(objective: Objective, policy: np.ndarray, tolerance: float, evaluations: int) -> Descent:
-    """Go downhill until at most `tolerance` of a round's cost is left to gain, or `evaluations` are spent."""
+def descend(objective: Objective, policy: np.ndarray, tolerance: float, evaluations: int, price: float = 0) -> Descent:
+    """Go downhill until at most `tolerance` of a round's cost is left to gain, or `evaluations` are spent.
+
+    A gain also pays `price` of a round's cost for each unit of `_fragility`.
+    """
     value, converged = np.inf, False
     for steps in _LEGS:
-        leg = _Leg(objective, policy, curvature_at(objective, policy))
+        leg = _Leg(objective, policy, curvature_at(objective, policy), price)
         point, converged = leg.walk(steps, tolerance, evaluations)
-        policy, value = leg.policy(point.place), point.value * leg.model.unit
+        policy, value = leg.policy(point.place), point.cost
         evaluations -= len(leg.seen)
         stuck = leg.seen[0].value - point.value <= tolerance / 100 and steps > _LEGS[1]
         if converged or stuck or evaluations <= 0:
@@ -47,16 +54,24 @@ def descend(objective: Objective, policy: np.ndarray, tolerance: float, evaluati
 
 
 class _Leg:
-    def __init__(self, objective: Objective, origin: np.ndarray, model: Curvature) -> None:
-        self.objective, self.origin, self.model = objective, origin, model
+    def __init__(self, objective: Objective, origin: np.ndarray, model: Curvature, price: float) -> None:
+        self.objective, self.origin, self.model, self.price = objective, origin, model, price * model.unit
         self.seen: list[Point] = []
+        self.limit = _LARGEST_RESPONSE
+        if price:  # the origin must lie inside the barrier
+            self.limit = max(self.limit, 1.5 * np.exp(_fragility(objective, origin, model.sizes, np.inf)[0]))
 
     def policy(self, place: np.ndarray) -> np.ndarray:
         return self.origin + self.model.move(place).reshape(self.origin.shape)
 
     def visit(self, place: np.ndarray) -> Point:
-        value, gradient = self.objective(self.policy(place))
-        self.seen.append(Point(place, value / self.model.unit, self.model.whiten(gradient)))
+        policy = self.policy(place)
+        cost, gradient = self.objective(policy)
+        barrier, slope = 0.0, np.zeros_like(policy)
+        if self.price and np.isfinite(cost):
+            barrier, slope = _fragility(self.objective, policy, self.model.sizes, self.limit)
+        value = (cost + self.price * barrier) / self.model.unit
+        self.seen.append(Point(place, value, self.model.whiten(gradient + self.price * slope), cost))
         return self.seen[-1]
 
     def walk(self, steps: int, tolerance: float, evaluations: int) -> tuple[Point, bool]:
@@ -70,6 +85,23 @@ class _Leg:
             if not curved or len(self.seen) >= evaluations:
                 break
         return point, False
+
+
+def _fragility(objective: Objective, K: np.ndarray, sizes: np.ndarray, limit: float) -> tuple[float, np.ndarray]:
+    """A barrier and its gradient: the logarithm of the loop's response to white noise.
+
+    A constant or a sinusoid leaves most directions of K nearly free. Without a barrier the search drifts along them
+    to huge gains, or jams against the edge of stability far from the best cost.
+    """
+    B, shrink = objective.plant.B, objective.largest_radius + 1e-9
+    of_x, of_u = sizes[: len(B)] ** 2, sizes[len(B) :, None] ** 2
+    loop = objective.plant.closed_loop(K) / shrink
+    with np.errstate(all="ignore"):
+        X, covariance = cost_to_go(loop, np.diag(1 / of_x) + K.T @ (K / of_u)), cost_to_go(loop.T, np.diag(of_x))
+        response = np.diag(X) @ of_x
+        room = 1 - response / limit
+        value, slope = np.log(response / room), 2 * (K / of_u - B.T @ X @ loop / shrink) @ covariance / response / room
+    return (float(value), slope) if np.isfinite(value) and np.isfinite(slope).all() else (np.inf, np.zeros_like(K))
 
 
 def _line_search(visit: Callable[[np.ndarray], Point], start: Point, direction: np.ndarray) -> tuple[Point, bool]:

@@ -17,10 +17,10 @@ from jbandit.regret.starts import starting_gains
 RANDOM_SAMPLE = 2**20
 LARGEST_SAMPLE = 2**24
 # A search stops after this many rounds times states, within the limits on its number of evaluations.
-WORK = 2**29
-EVALUATIONS = (60, 1500)
+WORK = 2**28
+EVALUATIONS = (50, 1000)
 # Shares of a round's cost: what a search may leave to gain, and what fitting on a sample may lose.
-TOLERANCE = 1e-8
+TOLERANCE = 1e-7
 SAMPLING_LIMIT = 5e-3
 
 
@@ -36,12 +36,12 @@ def search_linear(problem: Problem, horizon: int) -> Found:
     small = Objective(problem, draw(problem, horizon, TILE * 3 // 4, 4, TILE // 16))
     _require_finite(small, K0)
     starts = starting_gains(small)
-    rough = [descend(small, K, 1e-5, 80) for K in starts if np.isfinite(small(K)[0])]
+    rough = [descend(small, K, 1e-4, 50, price=1e-3) for K in starts if np.isfinite(small(K)[0])]
     gains = _distinct(rough)
     fitting = _Fitting(problem, horizon, gains[0])
     ranked = sorted(((fitting.objective(K)[0], i, K) for i, K in enumerate([*gains, K0])), key=lambda entry: entry[:2])
     # Where the sample is small, refining the runners-up costs little.
-    finalists = int(np.clip(fitting.evaluations // 200, 1, 3))
+    finalists = int(np.clip(fitting.evaluations // 400, 1, 3))
     results = [fitting.refine(K) for value, _, K in ranked[:finalists] if np.isfinite(value)]
     return fitting.judge(fitting.best(results), f"BFGS from {len(rough)} starts")
 
@@ -88,7 +88,13 @@ class _Fitting:
         self.evaluations = int(np.clip(WORK // sample.w.size, *EVALUATIONS))
 
     def refine(self, policy: np.ndarray) -> Descent:
-        return descend(self.objective, policy, self.tolerance, self.evaluations)
+        if policy.ndim == 3:
+            return descend(self.objective, policy, self.tolerance, self.evaluations)
+        if not self.random:
+            policy = descend(self.objective, policy, 1e-5, self.evaluations // 3, price=2e-5).policy
+        # Curved valleys make the last digits of a gain dear, and a tenth of one round's cost in total is close enough.
+        tolerance = max(self.tolerance, min(1e-6, 0.1 / self.objective.sample.rounds))
+        return descend(self.objective, policy, tolerance, self.evaluations, price=2 * tolerance)
 
     def best(self, results: list[Descent]) -> Descent:
         """The lowest. Among those that tie with it, one that converged."""
