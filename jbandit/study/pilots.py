@@ -1,0 +1,49 @@
+"""Pilot runs: many candidate controllers at once, on seeds that no study reports."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jbandit.controllers.dap import FixedPolicy
+from jbandit.controllers.protocol import Controller
+from jbandit.numerics.pytree import cast
+from jbandit.numerics.streams import PILOT_SEED
+from jbandit.numerics.summation import Total
+from jbandit.problem.problem import Problem
+from jbandit.simulation.resumable import advance, begin, compiled
+
+SEEDS = 16  # in one batch: a full vector register of float32
+
+
+class Pilots:
+    """Runs candidates on one problem, and tells `spent` how many seed-rounds each run has played."""
+
+    def __init__(self, problem: Problem, dtype: Any, spent: Callable[[int], None] = lambda _: None) -> None:
+        self.problem, self.dtype, self.spent = cast(problem, dtype), dtype, spent
+
+    def costs(self, candidates: Sequence[Controller], batch: int, rounds: int) -> np.ndarray:
+        """The mean cost per round `[candidate, seed]` on one batch of seeds, which is +inf after an overflow.
+
+        The candidates differ only in their numbers.
+        """
+        with np.errstate(over="ignore"):
+            stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *cast(list(candidates), self.dtype))
+        seeds = np.arange(SEEDS, dtype=np.uint32) + np.uint32(PILOT_SEED + batch * SEEDS)
+        totals = compiled(_totals)(self.problem, stacked, seeds, np.array([rounds], np.int32)).on_host()[:, 0]
+        self.spent(rounds * totals.size)
+        return totals / rounds
+
+    def of_policy(self, M: np.ndarray, batch: int, rounds: int) -> np.ndarray:
+        """The costs `[seed]` of the fixed policy with the one lag `M [k, d]`."""
+        return self.costs([FixedPolicy(M[None])], batch, rounds)[0]
+
+    def of_K0(self, batch: int, rounds: int) -> np.ndarray:
+        return self.of_policy(np.zeros(self.problem.plant.K0.shape), batch, rounds)
+
+
+def _totals(problem: Problem, stacked: Controller, seeds: Array, stops: Array) -> Total:
+    # Only the controller is mapped, so the disturbances, schedules and directions are drawn once for all candidates.
+    return jax.vmap(lambda one: advance(problem, one, seeds, begin(problem, one, seeds), stops)[1])(stacked)

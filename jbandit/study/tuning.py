@@ -1,0 +1,185 @@
+"""`tuning = "auto"`: a deterministic search for a controller's settings, by pilot runs of the simulator."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.problem.problem import Problem
+from jbandit.study import families, ranges
+from jbandit.study.evolution import POPULATION, Evolution
+from jbandit.study.families import Settings
+from jbandit.study.pilots import SEEDS, Pilots
+from jbandit.study.ranges import Point
+
+# The length of each generation's runs, as a share of the longest pilot. Every memory scouts, and the best refines.
+SCOUTING = (1 / 8, 1 / 4, 1 / 4, 1 / 2)
+REFINING = (1 / 2, 1 / 2, 1, 1, 1)
+MEMORIES = 3
+PROBING = 1 / 16  # the runs that measure the problem's scales
+SHARING = 8  # horizons within this factor of a longer one share its search
+SHORTEST_PILOT = 64
+CLEARLY = 2.5  # standard errors of a paired difference
+_FINAL_BATCH = 1 + len(SCOUTING) + len(REFINING)  # seeds that the search has not seen
+
+
+class Tuned(NamedTuple):
+    settings: Settings  # complete, and plain enough for JSON and TOML
+    beats_K0: bool  # whether its pilot runs cost clearly less than K0's
+
+
+def default_budget(problem: Problem) -> float:
+    """In pilot seed-rounds. It falls as a round gets dearer, so that a large plant does not take hours."""
+    d, k = problem.plant.states, problem.plant.inputs
+    return 1.6e8 / max(1, math.sqrt(d * (d + k) / 6))
+
+
+def search(
+    problem: Problem,
+    kind: str,
+    given: Mapping[str, Any],
+    horizons: Sequence[int],
+    *,
+    dtype: Any,
+    budget: float | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> list[Tuned]:
+    """Find settings for each horizon. Those in `given` stay as they are.
+
+    Args:
+        budget: The most seed-rounds to play. It sets the longest pilot, and a longer horizon gets that pilot's
+            constants with their powers of T.
+        progress: Called with the share of the work that is done.
+    """
+    families.require_known(kind, given)
+    if not len(horizons):
+        raise InputError("horizons is empty. Give at least one.")
+    horizons = [checks.count("horizon", horizon) for horizon in horizons]
+    problem.require_rounds(max(horizons))
+    plan = _plan(horizons, default_budget(problem) if budget is None else float(checks.positive("budget", budget, 0)))
+    done = 0
+
+    def spent(seed_rounds: int) -> None:
+        nonlocal done
+        done += seed_rounds
+        if progress is not None:
+            progress(min(done / plan.work, 1))
+
+    found: dict[int, Tuned] = {}
+    with jax.enable_x64(np.dtype(dtype) == np.float64):
+        pilots = Pilots(problem, dtype, spent)
+        for lengths in plan.groups:
+            found |= _Search(pilots, problem, kind, given, plan.longest).run(lengths)
+    spent(plan.work)
+    tuned = [found[min(horizon, plan.longest)] for horizon in horizons]
+    for horizon, (settings, _) in zip(horizons, tuned, strict=True):
+        families.build(kind, settings, horizon)  # a given power of T may be wrong only beyond the pilots
+    return tuned
+
+
+class _Plan(NamedTuple):
+    longest: int  # no pilot plays more rounds
+    groups: list[list[int]]  # the pilot lengths that share a search, longest first
+    work: int  # seed-rounds at most
+
+
+def _plan(horizons: list[int], budget: float) -> _Plan:
+    """The longest pilots that the budget pays for. It is the same for every kind of controller."""
+    longest = 2**34
+    while (plan := _plan_within(horizons, longest)).work > budget:
+        if longest <= SHORTEST_PILOT:
+            raise InputError(f"budget is {budget:g}, but the smallest search plays {plan.work} seed-rounds. Raise it.")
+        longest = max(int(longest * 0.95), SHORTEST_PILOT)
+    return plan
+
+
+def _plan_within(horizons: list[int], longest: int) -> _Plan:
+    groups: list[list[int]] = []
+    for length in sorted({min(horizon, longest) for horizon in horizons}, reverse=True):
+        if not groups or length * SHARING <= groups[-1][0]:
+            groups.append([])
+        groups[-1].append(length)
+    runs = 0
+    for group in groups:
+        runs += POPULATION * sum(_rounds(share, longest, group[0]) for share in MEMORIES * SCOUTING + REFINING)
+        runs += ranges.PROBES * _rounds(PROBING, longest, group[0]) + (POPULATION + 1) * sum(group)
+    return _Plan(longest, groups, SEEDS * runs)
+
+
+def _rounds(share: float, longest: int, horizon: int) -> int:
+    return min(math.ceil(share * longest), horizon)
+
+
+class _Line:
+    """The search among controllers of one memory."""
+
+    def __init__(self, memory: int, names: list[str]) -> None:
+        self.memory, self.names, self.evolution = memory, names, Evolution(len(names))
+        self.ranked, self.score = self.evolution.ask(), math.inf  # of the last generation, best first
+
+    def point(self, logs: np.ndarray) -> Point:
+        return Point(self.memory, dict(zip(self.names, logs.tolist(), strict=True)))
+
+    def finalists(self) -> list[Point]:
+        return [self.point(logs) for logs in (self.evolution.mean, *self.ranked[:-1])]
+
+
+class _Search:
+    def __init__(self, pilots: Pilots, problem: Problem, kind: str, given: Mapping[str, Any], longest: int) -> None:
+        self.pilots, self.plant, self.kind, self.given, self.longest = pilots, problem.plant, kind, given, longest
+
+    def run(self, lengths: list[int]) -> dict[int, Tuned]:
+        if self.kind == "fitted-cost":
+            return {length: self._decide(self._near_defaults(), length) for length in lengths}
+        self.scales = ranges.measure(self.pilots, self.plant, _rounds(PROBING, self.longest, lengths[0]))
+        memories = ranges.memories(self.kind, self.given, self.plant)
+        lines = [_Line(memory, ranges.coordinates(self.kind, self.given, memory)) for memory in memories]
+        for line in lines:
+            self._evolve(line, SCOUTING, 1, lengths[0])
+        best = min(lines, key=lambda line: line.score)
+        self._evolve(best, REFINING if best.names else (), 1 + len(SCOUTING), lengths[0])
+        return {length: self._decide(self._settings(best.finalists(), length), length) for length in lengths}
+
+    def _near_defaults(self) -> list[Settings]:
+        """fitted-cost sets its own scales, so only more and less exploration are tried."""
+        usual = families.defaults(self.kind)
+        factors = [1] if "exploration" in self.given else [1, 1 / 4, 4]
+        return [usual | {"exploration": usual["exploration"] * factor} | dict(self.given) for factor in factors]
+
+    def _evolve(self, line: _Line, shares: Sequence[float], first_batch: int, horizon: int) -> None:
+        """Each generation gets fresh seeds, so that the mean cannot settle on the luck of a few."""
+        for batch, share in list(enumerate(shares, first_batch))[0 if line.names else -1 :]:
+            rounds, asked = _rounds(share, self.longest, horizon), line.evolution.ask()
+            scores = self._costs(self._settings([line.point(logs) for logs in asked], rounds), batch, rounds).mean(1)
+            line.evolution.tell(asked, scores)
+            line.ranked, line.score = asked[np.argsort(scores, kind="stable")], float(scores.min())
+
+    def _decide(self, finalists: list[Settings], rounds: int) -> Tuned:
+        """The first finalist, unless it diverges or another is clearly better."""
+        costs = self._costs(finalists, _FINAL_BATCH, rounds)
+        best = int(costs.mean(1).argmin())
+        if not np.isfinite(costs[best]).all() and any(settings != finalists[0] for settings in finalists):
+            raise InputError(
+                f"Every {self.kind} that the pilot search tried diverged. "
+                'Lower or leave out the values that you gave, or set dtype = "float64".'
+            )
+        chosen = best if clearly_less(costs[best], costs[0]) else 0
+        return Tuned(finalists[chosen], clearly_less(costs[chosen], self.pilots.of_K0(_FINAL_BATCH, rounds)))
+
+    def _settings(self, points: list[Point], rounds: int) -> list[Settings]:
+        return [ranges.settings(self.kind, self.given, self.scales, point, rounds) for point in points]
+
+    def _costs(self, candidates: list[Settings], batch: int, rounds: int) -> np.ndarray:
+        return self.pilots.costs([families.build(self.kind, each, rounds) for each in candidates], batch, rounds)
+
+
+def clearly_less(costs: np.ndarray, others: np.ndarray) -> bool:
+    """Whether `costs [seed]` are lower than `others` on the same seeds, by more than chance and rounding."""
+    if not (np.isfinite(costs).all() and np.isfinite(others).all()):
+        return bool(np.isfinite(costs).all())
+    gain = others - costs
+    return bool(gain.mean() > CLEARLY * gain.std(ddof=1) / math.sqrt(len(gain)) + 1e-5 * np.abs(others).mean())
