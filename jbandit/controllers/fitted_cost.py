@@ -17,6 +17,7 @@ from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
 MOST_PROBING = 0.5  # as a share of the cost
+CAUTION = 50.0  # how sharply errors of prediction shorten the next move of the operating point
 
 
 class Learned(NamedTuple):
@@ -112,10 +113,13 @@ class FittedCost(Controller):
         d, k = plant.states, plant.inputs
         v, w, cost = samples.T[: d + k], samples.T[d + k : -1], samples[:, -1]
         moments = forecast.observe(old.moments, w)
-        fits, winner, doubt = contest.play(old.fits, v, cost, blocks)
+        fits, (winner, doubt, surprise) = contest.play(old.fits, v, cost, blocks)
         mean, weights = forecast.significant_mean(moments), forecast.autoregression(moments)
         model = regression.convex(winner, d, doubt)
         plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
+        # A cost like l1 looks linear from one side of a kink, and then the fit's minimum is arbitrarily far away.
+        radius = jnp.sqrt((v**2).sum(0).mean()) / (1 + CAUTION * surprise)
+        plan = planning.restrain(plant, old.plan, plan, mean, radius)
         # Probes cost their budget, and the errors that they leave cost doubt^2 / budget. This balances the two.
         budget = jnp.minimum(2 * k * self.exploration * doubt, MOST_PROBING) * jnp.abs(cost).mean()
         spread = _spread(plant, price, budget, jnp.sqrt(jnp.mean(w**2)))

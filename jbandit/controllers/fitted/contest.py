@@ -1,6 +1,6 @@
 """Three fits of the cost, with short, medium and long memories. The one that predicts best is believed."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +15,20 @@ OUTCLASSED = 4.0  # a fit whose error is this many times the winner's starts aga
 LEAST_DOUBT = 1e-5  # float32 resolves no smaller share of the cost
 
 
+class Verdict(NamedTuple):
+    """The winner, and two measures of it as shares of the cost."""
+
+    fit: Fit
+    doubt: Array  # the standard error of its whitened curvatures
+    surprise: Array  # its recent error, beyond what noise explains
+
+
 def no_fits(size: int, dtype: Any) -> Fit:
     return jax.tree.map(lambda a: jnp.stack([a] * len(HANDICAPS)), no_fit(size, dtype))
 
 
-def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Fit, Array]:
-    """Score and update the fits on block number `blocks`, with `v [d + k, N]` = (x, u) and `cost [N]`.
-
-    Also returns the winner, and the standard error of its whitened curvatures as a share of the cost.
-    """
+def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Verdict]:
+    """Score and update the fits on block number `blocks`, with `v [d + k, N]` = (x, u) and `cost [N]`."""
     z = jnp.concatenate([jnp.ones_like(v[:1]), v])
     unit = _units(fits.form[1], z, cost)
     z, cost = z / jnp.sqrt(unit), cost / unit
@@ -34,7 +39,8 @@ def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Fit, Arr
     best = jnp.argmin(fits.error * jnp.array(HANDICAPS, z.dtype))
     winner, noise = jax.tree.map(lambda a: a[best], (fits, noises))
     fits = jax.vmap(lambda fit: choose(fit.error > OUTCLASSED * winner.error, winner, fit))(fits)
-    return fits, winner, jnp.maximum(jnp.minimum(noise, 1) / jnp.sqrt(winner.count), LEAST_DOUBT)
+    doubt = jnp.maximum(jnp.minimum(noise, 1) / jnp.sqrt(winner.count), LEAST_DOUBT)
+    return fits, Verdict(winner, doubt, jnp.sqrt(jnp.maximum(winner.error - 2 * noise**2, 0)))
 
 
 def _units(form: Array, z: Array, cost: Array) -> Array:

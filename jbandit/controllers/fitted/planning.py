@@ -50,6 +50,14 @@ def best_plan(plant: Plant, cost: Convex, gain: Array, mean: Array, weights: Arr
     return Plan(gain, feedforward, offset), value.curvature, value.stable
 
 
+def restrain(plant: Plant, old: Plan, new: Plan, mean: Array, radius: Array) -> Plan:
+    """`new`, with an offset that moves the steady (x, u) by at most `radius` from that of `old`."""
+    start, goal = _steady(plant, old, mean), _steady(plant, new, mean)
+    distance = jnp.linalg.norm(goal - start)
+    back = jnp.where(distance > radius, 1 - radius / distance, 0) * (start - goal)
+    return new._replace(offset=new.offset + back[plant.states :] + new.gain @ back[: plant.states])
+
+
 def response(plant: Plant, plan: Plan) -> Array:
     """The first H lags `[H, k, d]` of the disturbance-action policy around K0 that acts as `plan` does."""
 
@@ -57,6 +65,13 @@ def response(plant: Plant, plan: Plan) -> Array:
         return plant.closed_loop(plan.gain) @ x + plant.B @ feedforward, (plant.K0 - plan.gain) @ x + feedforward
 
     return lax.scan(lag, jnp.eye(plant.states, dtype=plan.gain.dtype), plan.feedforward)[1]
+
+
+def _steady(plant: Plant, plan: Plan, mean: Array) -> Array:
+    """(x, u) at rest under the constant disturbance `mean`."""
+    push = plan.offset + plan.feedforward.sum(0) @ mean
+    x = jnp.linalg.solve(jnp.eye(plant.states, dtype=mean.dtype) - plant.closed_loop(plan.gain), plant.B @ push + mean)
+    return jnp.concatenate([x, push - plan.gain @ x])
 
 
 def _evaluate(plant: Plant, cost: Convex, gain: Array) -> _Value:

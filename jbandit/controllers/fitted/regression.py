@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
 RESOLUTION = 1e-3  # a direction that varies by less than this share of its coordinates counts as unexplored
-ERROR_DISCOUNT = 0.7  # for each block
+ERROR_RATE = 0.3  # the weight of the newest block in a fit's error
 SIGNIFICANT = 3.0  # a sum of squares must exceed what noise would give by this factor
 
 
@@ -21,7 +21,7 @@ class Fit(NamedTuple):
     form: Array  # C [n, n]
     root: Array  # [n, n], upper triangular: root'root is the mean of zz'
     count: Array  # how many samples it rests on, after forgetting
-    error: Array  # the discounted squared error on blocks that it had not yet seen
+    error: Array  # the recent mean squared error on blocks that it had not yet seen
 
 
 class Convex(NamedTuple):
@@ -66,11 +66,11 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> t
     # The new fit has bent towards the noise, by as much as it has parameters for each sample.
     freedom = jnp.maximum(1 - size * (size + 1) / 2 / count, 0.01)
     noise = jnp.sqrt(jnp.minimum(error, jnp.mean((cost - values(form, z)) ** 2) / freedom**2))
-    return Fit(form, root, count, ERROR_DISCOUNT * fit.error + error), noise
+    return Fit(form, root, count, jnp.where(fit.count > 0, fit.error + ERROR_RATE * (error - fit.error), 0)), noise
 
 
 def convex(fit: Fit, states: int, doubt: Array) -> Convex:
-    """The fit with its whitened curvatures raised to their standard error `doubt`, and the same gradient at the samples' mean.
+    """Raise the whitened curvatures to their standard error `doubt`, and keep the gradient at the samples' mean.
 
     Where the data say little, this charges for leaving them, so the policy changes cautiously.
     """
