@@ -1,7 +1,8 @@
 """Bandit linear control in JAX. Names load on first use, so that the command line starts without JAX."""
 
-import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from jbandit.lazy import lazy_names
 
 if TYPE_CHECKING:
     from jbandit.controllers.protocol import Controller, Feedback
@@ -10,9 +11,11 @@ if TYPE_CHECKING:
     from jbandit.problem.plant import Plant
     from jbandit.problem.problem import Problem
     from jbandit.simulation.simulate import simulate
+    from jbandit.study.run import run_study
+    from jbandit.study.study import load_study
 
 __version__ = "0.1.0"
-__all__ = ["Controller", "Feedback", "InputError", "Plant", "Problem", "pytree", "simulate"]
+__all__ = ["Controller", "Feedback", "InputError", "Plant", "Problem", "load_study", "pytree", "run_study", "simulate"]
 
 _HOMES = {
     "Controller": "controllers.protocol",
@@ -20,18 +23,15 @@ _HOMES = {
     "InputError": "errors",
     "Plant": "problem.plant",
     "Problem": "problem.problem",
+    "load_study": "study.study",
+    "run_study": "study.run",
     "pytree": "numerics.pytree",
     "simulate": "simulation.simulate",
 }
 _PACKAGES = ("bco", "controllers", "problem", "regret", "report", "study", "theory")
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"jbandit.{_HOMES[name]}"), name)
-    if name in _PACKAGES:
-        return importlib.import_module(f"jbandit.{name}")
-    raise AttributeError(f"module 'jbandit' has no attribute {name!r}")
+__getattr__ = lazy_names(__name__, _HOMES, _PACKAGES)
 
 
 def __dir__() -> list[str]:

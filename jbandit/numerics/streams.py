@@ -18,6 +18,9 @@ from jbandit.numerics.pytree import Numeric
 
 GENERATOR = "threefry2x32-20, counter (step, index), layout 1"
 
+# The second key word of each seed's streams. Changing one changes every published number.
+DISTURBANCES, COSTS, CONTROLLER = 0, 1, 2
+
 # Studies report seeds below this. Tuning and comparator fits draw from those above, so they never overlap.
 REPORTED_SEEDS = 2**31
 PILOT_SEED = REPORTED_SEEDS

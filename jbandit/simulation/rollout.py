@@ -6,11 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.numerics.streams import Stream
+from jbandit.numerics.streams import CONTROLLER, COSTS, DISTURBANCES, Stream
 from jbandit.problem.problem import Problem
-
-# The second key word of each seed's streams. Changing one changes every published number.
-DISTURBANCES, COSTS, CONTROLLER = 0, 1, 2
 
 
 class State(NamedTuple):

@@ -1,0 +1,117 @@
+"""One measurement, in a process of its own. run.py starts it with a JSON request and reads a JSON answer."""
+
+import json
+import resource
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jbandit
+from jbandit.controllers import BLC
+from jbandit.numerics.pytree import cast
+from jbandit.simulation.resumable import advance, begin, compiled
+from jbandit.study import machine
+from jbandit.study.chunks import tile_size
+
+SPEC = json.loads(Path(__file__).with_name("workloads.json").read_text())
+
+
+@jbandit.pytree
+class Own(jbandit.Controller):
+    """A controller as a user would write it, for one seed: a fixed disturbance-action policy."""
+
+    M: Any
+
+    def init(self, plant: jbandit.Plant, key: jax.Array) -> jax.Array:
+        return jnp.zeros((len(self.M), plant.states))
+
+    def act(self, plant: jbandit.Plant, state: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.einsum("ikd,id->k", self.M, state) - plant.K0 @ x
+
+    def update(self, plant: jbandit.Plant, state: jax.Array, feedback: jbandit.Feedback) -> jax.Array:
+        return jnp.concatenate([feedback.w[None], state[:-1]])
+
+
+def workload(name: str) -> dict[str, Any]:
+    """One of workloads.json, or a random stable plant named "d,k,H"."""
+    if name in SPEC["workloads"]:
+        return SPEC["workloads"][name]
+    d, k, memory = map(int, name.split(","))
+    draw = np.random.default_rng(0).normal
+    A = draw(size=(d, d))
+    A *= 0.7 / np.abs(np.linalg.eigvals(A)).max()
+    return {"A": A, "B": draw(size=(d, k)) / d**0.5, "K0": np.zeros((k, d)), "memory": memory}
+
+
+def controller(kind: str, load: dict[str, Any]) -> Any:
+    memory = load["memory"]
+    radii = (0.5 * 0.7 ** np.arange(memory)).tolist()
+    one_point = {"radii": radii, "step_size": SPEC["step_size"], "curvature": SPEC["curvature"]}
+    if kind in ("own", "linear"):
+        return Own(np.zeros((memory, *np.shape(load["K0"])))) if kind == "own" else {"kind": kind}
+    settings = {
+        "blc": one_point,
+        "minibatch": one_point | {"block": 4 * memory},
+        "gpc": {"radii": radii, "step_size": 1e-4},
+        "bpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "delta": 0.1},
+        "ebpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "sigma": 1.0},
+        "fitted-cost": {"memory": memory},
+    }
+    return {"kind": kind, "tuning": "manual", **settings[kind]}
+
+
+def task(name: str, seeds: int, rounds: int, kind: str = "blc", path: str = "study") -> Callable[[], float]:
+    """What to time. It returns the mean cost per round. `path` is "study", "with comparator" or "bare"."""
+    load = workload(name)
+    study = jbandit.load_study(
+        {
+            "horizons": rounds,
+            "seeds": seeds,
+            "plant": {key: load[key] for key in ("A", "B", "K0")},
+            "controller": [controller(kind, load)],
+            "comparator": {"kind": "best-linear" if path == "with comparator" else "none"},
+        }
+    )
+    if path != "bare":
+        return lambda: float(jbandit.run_study(study)["cost"].mean()) / rounds
+    settings = {key: study.entries[0].settings[key] for key in ("radii", "step_size", "curvature")}
+    pair = cast((study.problem, BLC(**settings)), np.float32)
+    tiles = np.arange(seeds, dtype=np.uint32).reshape(-1, tile_size(*pair, seeds))
+
+    def bare(tile: np.ndarray) -> np.ndarray:
+        return compiled(advance)(*pair, tile, compiled(begin)(*pair, tile), np.int32([rounds]))[1].on_host()
+
+    return lambda: float(np.mean([bare(tile) for tile in tiles])) / rounds
+
+
+def main(repeats: int, cache: bool = False, **request: Any) -> None:
+    compiling, times = [], []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, seconds, **_: compiling.append(
+            seconds * event.endswith(("mlir_module_duration", "backend_compile_duration"))
+        )
+    )
+    machine.use_all_cores()
+    if cache:
+        machine.use_compilation_cache()
+    run = task(**request)
+    for _ in range(1 + repeats):
+        began = time.perf_counter()
+        cost = run()
+        times.append(time.perf_counter() - began)
+    # Without a repeat, compilation is taken off the only run.
+    seconds = min(times[1:], default=times[0] - sum(compiling))
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    rate = request["seeds"] * request["rounds"] / seconds
+    answer = {"rate": rate, "seconds": seconds, "cost": cost, "compile": sum(compiling), "peak": peak}
+    print(json.dumps(answer | {"device": jax.devices()[0].device_kind}))
+
+
+if __name__ == "__main__":
+    main(**json.loads(sys.argv[1]))

@@ -1,0 +1,145 @@
+"""Time jbandit's study path beside the baselines, and print Markdown tables.
+
+    python experiments/benchmark/run.py [core] [controllers] [scaling]
+
+It needs gcc, and Linux to pin a process to one core. Run nothing else meanwhile. Only ratios carry over to another
+machine. Where JAX has a GPU, jbandit and plain_jax.py use it.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+HERE = Path(__file__).parent
+WORKLOADS = json.loads((HERE / "workloads.json").read_text())["workloads"]
+ROUNDS = 20_000
+SEEDS = {"small": 2048, "medium": 1024, "large": 128}
+TURNS = 2  # baselines and product take turns, and the best of each counts: other tenants only ever slow a run
+TOLERANCE = 0.01  # on the mean cost per round, which is over five standard errors on every workload
+
+
+def call(command: list[Any], cores: int = 1, **options: Any) -> str:
+    def pin() -> None:
+        if hasattr(os, "sched_setaffinity"):
+            os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+    return subprocess.check_output([str(part) for part in command], text=True, preexec_fn=pin, **options)
+
+
+def product(
+    name: str, seeds: int, rounds: int = ROUNDS, cores: int = 1, env: Any = None, **more: Any
+) -> dict[str, Any]:
+    request = {"name": name, "seeds": seeds, "rounds": rounds, "repeats": 2} | more
+    return json.loads(call([sys.executable, HERE / "measure.py", json.dumps(request)], cores, env=env))
+
+
+def _parsed(output: str) -> dict[str, float]:
+    return dict(zip(("rate", "cost"), map(float, output.split()), strict=True))
+
+
+def c_baseline(name: str, lanes: int) -> dict[str, float]:
+    load = WORKLOADS[name]
+    sizes = {"D": len(load["B"]), "K": len(load["K0"]), "H": load["memory"], "LANES": lanes}
+    numbers = " ".join(str(entry) for key in ("A", "B", "K0") for row in load[key] for entry in row)
+    with tempfile.TemporaryDirectory() as folder:
+        flags = ["-O3", "-march=native", "-ffast-math", *(f"-D{key}={value}" for key, value in sizes.items())]
+        call(["gcc", *flags, HERE / "bandit_control.c", "-lm", "-o", f"{folder}/a.out"])
+        return fastest([_parsed(call([f"{folder}/a.out", SEEDS[name], ROUNDS], input=numbers)) for _ in range(2)])
+
+
+def fastest(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    return max(runs, key=lambda run: run["rate"])
+
+
+def header(*cells: str) -> None:
+    print(f"\n| {' | '.join(cells)} |\n|{'---|' * len(cells)}", flush=True)
+
+
+def row(*cells: Any) -> None:
+    print(f"| {' | '.join(f'{c:.3g}' if isinstance(c, float) else str(c) for c in cells)} |", flush=True)
+
+
+def require_agreement(name: str, what: str, ours: dict[str, Any], theirs: dict[str, Any], tolerance: float) -> None:
+    if not abs(ours["cost"] / theirs["cost"] - 1) <= tolerance:
+        raise SystemExit(f"{name}: the cost per round is {ours['cost']:.4f}, but {what} has {theirs['cost']:.4f}.")
+
+
+def core() -> None:
+    header(
+        *("workload", "study, M/s", "C, M/s", "÷ C", "÷ C LANES=16", "÷ plain JAX", "with comparator ÷ bare, time"),
+        *("compile, s", "cached, s", "peak, MB", "cost", "C's cost"),
+    )
+    for name, seeds in SEEDS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cached = {"cache": True, "env": os.environ | {"XDG_CACHE_HOME": cache}}
+            turns = [
+                (
+                    c_baseline(name, 1),
+                    product(name, seeds),
+                    c_baseline(name, 16),
+                    product(name, seeds, path="bare"),
+                    product(name, seeds, path="with comparator", **cached),
+                )
+                for _ in range(TURNS)
+            ]
+        scalar, ours, vector, bare, full = (fastest(list(runs)) for runs in zip(*turns, strict=True))
+        # Plain JAX is too slow for the whole workload, so its cost is compared on a shorter one, more loosely.
+        few, short = seeds // 8, 1000
+        plain = _parsed(call([sys.executable, HERE / "plain_jax.py", name, few, short]))
+        require_agreement(name, "C", ours, scalar, TOLERANCE)
+        require_agreement(name, "plain JAX", product(name, seeds, short, repeats=1), plain, 3 * TOLERANCE)
+        ratios = [ours["rate"] / other["rate"] for other in (scalar, vector, plain)]
+        row(
+            *(
+                name,
+                ours["rate"] / 1e6,
+                scalar["rate"] / 1e6,
+                *ratios[:2],
+                round(ratios[2]),
+                bare["rate"] / full["rate"],
+            ),
+            *(turns[0][4]["compile"], turns[1][4]["compile"], round(full["peak"] / 1e6)),
+            *(f"{ours['cost']:.3f}", f"{scalar['cost']:.3f}"),
+        )
+    print(f"\nDevice: {ours['device']}")
+
+
+def controllers() -> None:
+    header("controller", *(f"{name}, ÷ blc (compile, s)" for name in SEEDS))
+    reference: dict[str, float] = {}
+    for kind in ("blc", "linear", "minibatch", "gpc", "bpc", "ebpc", "fitted-cost", "own"):
+        runs = {name: product(name, seeds // 4, 5000, kind=kind, repeats=1) for name, seeds in SEEDS.items()}
+        reference = reference or {name: run["rate"] for name, run in runs.items()}
+        row(kind, *(f"{run['rate'] / reference[name]:.2g} ({run['compile']:.1f})" for name, run in runs.items()))
+
+
+def scaling() -> None:
+    header("small workload", "seeds", "T", "time ÷ first row", "peak, MB")
+    base = product("small", 1000, 100_000, cores=2)
+    for label, seeds, rounds, cores in (
+        ("two cores", 1000, 100_000, 2),
+        ("one core", 1000, 100_000, 1),
+        ("ten times the seeds", 10_000, 100_000, 2),
+        ("ten times the horizon", 1000, 1_000_000, 2),
+        ("both", 10_000, 1_000_000, 2),
+    ):
+        work = seeds * rounds // 10**8
+        run = (
+            base if label == "two cores" else product("small", seeds, rounds, cores, repeats={1: 2, 10: 1}.get(work, 0))
+        )
+        row(label, seeds, rounds, run["seconds"] / base["seconds"], round(run["peak"] / 1e6))
+    header("d", "k", "H", "time ÷ first row", "compile, s", "peak, MB")
+    sizes = [(4, 2, 8), (10, 2, 8), (30, 2, 8), (100, 2, 8), (4, 2, 32), (4, 2, 128)]
+    runs = [product(",".join(map(str, size)), 128, 10_000, repeats=1) for size in sizes]
+    for size, run in zip(sizes, runs, strict=True):
+        row(*size, run["seconds"] / runs[0]["seconds"], run["compile"], round(run["peak"] / 1e6))
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (core, controllers, scaling)}
+    for chosen in [parts[name] for name in sys.argv[1:] or parts]:
+        chosen()

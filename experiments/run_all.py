@@ -1,0 +1,179 @@
+"""Run the experiments, and rewrite their figures in docs/figures and their tables in docs/experiments.md.
+
+    python experiments/run_all.py [--keep] [EXPERIMENT ...]
+
+With --keep, results already in experiments/results are used as they are.
+"""
+
+import argparse
+import itertools
+import multiprocessing
+import re
+import shutil
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import memory_growth
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+import jbandit
+from jbandit import report
+from jbandit.problem.catalogue import PLANTS
+from jbandit.study import machine, open_result
+
+HERE = Path(__file__).parent
+RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
+RATES = {"strongly-convex": 1 / 2, "smooth": 2 / 3, "convex": 3 / 4}
+UNIT = {"kind": "uniform", "scale": 3**0.5}
+NOISES = {
+    "gaussian": {"kind": "gaussian"},
+    "sinusoid": {"kind": "sinusoid", "amplitude": 1, "period": 50},
+    "random-walk": {"kind": "random-walk", "step": 0.1, "limit": 1},
+}
+# A fraction of the default search, and the same for every learner, so that all of this fits in half an hour.
+BUDGET = 2e7
+KINDS = ("blc", "minibatch", "bpc", "ebpc", "gpc", "fitted-cost")
+
+
+def contest(plant: str, disturbance: dict[str, Any], cost: str, seeds: int) -> dict[str, Any]:
+    learners = [{"kind": kind, "budget": BUDGET} for kind in KINDS]
+    return {
+        "horizons": 100_000,
+        "seeds": seeds,
+        "plant": {"name": plant, "K0": 0.1 if plant == "scalar" else {"Q": 1, "R": 100}},
+        "disturbance": disturbance,
+        "cost": {"kind": cost},
+        "controller": [*learners, {"kind": "linear", "name": "K0"}],
+    }
+
+
+def files(*names: str) -> dict[str, Path]:
+    return {name: HERE / "studies" / f"{name}.toml" for name in names}
+
+
+def markdown(header: list[str], rows: list[list[str]]) -> str:
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---"] * len(header), *rows])
+
+
+def interval(stats: xr.Dataset, name: str, style: str = ".3g", divisor: float = 1) -> str:
+    value, low, high = (stats[name + end].item() / divisor for end in ("", "_low", "_high"))
+    if not np.isfinite(value):
+        return "diverged" if stats["diverged"].any() else "none"
+    return f"{value:{style}} [{low:{style}}, {high:{style}}]"
+
+
+def last(result: xr.Dataset) -> xr.Dataset:
+    return report.summary(result).isel(horizon=-1)
+
+
+def regimes(results: dict[str, xr.Dataset]) -> str:
+    figure, rows = Figure(figsize=(10, 3), layout="constrained"), []
+    for ax, (name, result) in zip(figure.subplots(1, 3), results.items(), strict=True):
+        report.plot_rate(result.sel(controller=["blc"]), rate=RATES[name], ax=ax).set_title(name)
+        stats = last(result).sel(controller="blc")
+        rows.append([name, f"{RATES[name]:.2f}", *(interval(stats, key) for key in ("exponent", "regret", "gap_left"))])
+    figure.savefig(DOCS / "figures" / "regimes.png", dpi=150)
+    return markdown(["Regime", "Theorem's exponent", "Fitted exponent", "Regret at 10^6", "Gap left"], rows)
+
+
+def constants(results: dict[str, xr.Dataset]) -> str:
+    result = results["strongly-convex"]
+    report.save_figure(result, DOCS / "figures" / "constants.png", "regret", bound=True)
+    report.save_figure(result.sel(controller=["blc", "K0"]), DOCS / "figures" / "double-integrator.png")
+    stats, names = report.summary(result), result["controller"].to_numpy().tolist()
+    rows = [
+        [f"{T:,}", *(interval(stats.sel(horizon=T, controller=name), "regret", ".4g", T) for name in names), f"{bound / T:.2g}"]
+        for T, bound in zip(result["horizon"].to_numpy(), result["bound"].max("controller").to_numpy(), strict=True)
+    ]
+    return markdown(["T", *names, "Bound"], rows)
+
+
+def schedule(results: dict[str, xr.Dataset]) -> str:
+    return _longest_horizon(results["schedule"], "schedule")
+
+
+def fitted_cost_fails(results: dict[str, xr.Dataset]) -> str:
+    return _longest_horizon(results["fitted-cost-fails"], "fitted-cost-fails")
+
+
+def _longest_horizon(result: xr.Dataset, name: str) -> str:
+    report.save_figure(result, DOCS / "figures" / f"{name}.png")
+    stats, keys = last(result), ("regret", "gap_left", "exponent")
+    rows = [[str(c), *(interval(stats.sel(controller=c), key) for key in keys)] for c in stats["controller"].to_numpy()]
+    return markdown(["Controller", f"Regret at T = {stats['horizon'].item():,}", "Gap left", "Exponent"], rows)
+
+
+def noises(results: dict[str, xr.Dataset]) -> str:
+    means, differences = [], []
+    for name, result in results.items():
+        stats = last(result)
+        T, order = stats["horizon"].item(), stats["controller"].sortby(stats["regret"]).to_numpy().tolist()
+        means.append([name, *(interval(stats.sel(controller=c), "regret", divisor=T) for c in (*KINDS, "K0"))])
+        steps = [
+            f"{worse} +{interval(stats.sel(controller=worse, other=better), 'difference', '.2g', T)}"
+            for better, worse in itertools.pairwise(order)
+        ]
+        differences.append([name, order[0], *steps])
+    places = ["Best", *(f"{place}, minus the one before" for place in ("2nd", "3rd", "4th", "5th", "6th", "7th"))]
+    return markdown(["Regret per round", *KINDS, "K0"], means) + "\n\n" + markdown(["Paired, per round", *places], differences)
+
+
+def catalogue(results: dict[str, xr.Dataset]) -> str:
+    stats = {name: last(result) for name, result in results.items()}
+    rows = [[name, *(interval(stats[name].sel(controller=c), "gap_left") for c in KINDS)] for name in results]
+    return markdown(["Gap left", *KINDS], rows)
+
+
+def memory(results: dict[str, xr.Dataset]) -> str:
+    memory_growth.main(RESULTS)
+    shutil.copy(RESULTS / "memory-growth.png", DOCS / "figures")
+    return (RESULTS / "memory-growth.md").read_text("utf-8").strip()
+
+
+EXPERIMENTS: dict[Any, dict[str, Any]] = {
+    regimes: files(*RATES),
+    constants: files("strongly-convex"),
+    schedule: files("schedule"),
+    noises: {
+        f"{name} {cost}": contest("double-integrator", noise, cost, 32)
+        for name, noise in NOISES.items()
+        for cost in ("quadratic", "l1")
+    },
+    catalogue: {name: contest(name, UNIT, "quadratic", 16) for name in PLANTS},
+    fitted_cost_fails: files("fitted-cost-fails"),
+    memory: {},
+}
+
+
+def run(name: str, study: Any) -> None:
+    began = time.perf_counter()
+    jbandit.run_study(study, RESULTS / f"{name}.nc")
+    print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
+
+
+def main() -> None:
+    by_name = {experiment.__name__.replace("_", "-"): experiment for experiment in EXPERIMENTS}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="EXPERIMENT", help=f"any of {', '.join(by_name)}")
+    parser.add_argument("--keep", action="store_true")
+    options = parser.parse_args()
+    chosen = {name: by_name[name] for name in options.names or by_name}
+    studies = {name: study for experiment in chosen.values() for name, study in EXPERIMENTS[experiment].items()}
+    studies = {n: study for n, study in studies.items() if not (options.keep and (RESULTS / f"{n}.nc").exists())}
+    # Compiling and tuning keep only one core busy, so whole studies run side by side.
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(min(machine.cores(), 8), spawn, machine.use_compilation_cache) as pool:
+        list(pool.map(run, studies, studies.values()))
+    page = DOCS / "experiments.md"
+    for name, experiment in chosen.items():
+        table = experiment({study: open_result(RESULTS / f"{study}.nc") for study in EXPERIMENTS[experiment]})
+        before, after = re.split(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page.read_text("utf-8"), flags=re.DOTALL)
+        page.write_text(f"{before}{table}\n{after}", "utf-8")
+
+
+if __name__ == "__main__":
+    main()

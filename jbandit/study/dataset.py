@@ -1,0 +1,155 @@
+"""Assemble the result's variables and attributes."""
+
+import importlib.metadata
+import json
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from jbandit import __version__
+from jbandit.controllers import Linear
+from jbandit.controllers.protocol import Controller
+from jbandit.errors import InputError
+from jbandit.numerics.streams import GENERATOR
+from jbandit.simulation.simulate import simulate
+from jbandit.study.document import plain, to_result
+from jbandit.study.entries import Entry
+from jbandit.study.fingerprint import fingerprint
+from jbandit.study.resolve import Resolved
+from jbandit.study.result import FORMAT_VERSION
+from jbandit.study.runner import JobResult
+from jbandit.study.study import Study
+
+CHECKPOINTS = 40
+_RUN = ("controller", "horizon", "seed")
+
+
+def checkpoints(horizon: int) -> tuple[int, ...]:
+    """The distinct rounds at which a run is read."""
+    return tuple(np.unique(_rounds(horizon)).tolist())
+
+
+def _rounds(horizon: int) -> np.ndarray:
+    return np.geomspace(max(1, min(100, horizon // 100)), horizon, CHECKPOINTS).round().astype(np.int64)
+
+
+def assemble(study: Study, resolved: Resolved, done: Sequence[JobResult], extras: list[str]) -> xr.Dataset:
+    """`done` has a job for each horizon of each entry, and then of each of `extras`."""
+    horizons, count = study.horizons, len(study.entries)
+    rounds = np.array([_rounds(horizon) for horizon in horizons])
+    curves = np.empty((count + len(extras), len(horizons), len(study.seeds), CHECKPOINTS))
+    for i, job in enumerate(done):
+        row, column = divmod(i, len(horizons))
+        curves[row, column] = job.curve[:, np.unique(rounds[column], return_inverse=True)[1]]
+    updates = np.array([job.updates for job in done], np.int64).reshape(curves.shape[:3])[:count]
+    others = dict(zip(extras, curves[count:], strict=True))
+    comparator = others.get("comparator", np.zeros(curves.shape[1:]))
+    if not np.isfinite(comparator).all():
+        raise InputError('The comparator\'s cost overflowed, so there is no regret to report. Try dtype = "float64".')
+    cost, curves = curves[:count, ..., -1].copy(), curves[:count]
+    curves -= comparator
+    variables = {
+        "cost": (_RUN, cost),
+        "comparator_cost": (_RUN[1:], comparator[..., -1].copy()),
+        "regret": (_RUN, cost - comparator[..., -1]),
+        "regret_curve": ((*_RUN, "checkpoint"), curves),
+        "round": (("horizon", "checkpoint"), rounds),
+        "updates": (_RUN, updates),
+        "diverged": (_RUN, ~np.isfinite(cost)),
+        "K0": (("input", "state"), study.problem.plant.K0),
+        **({"K0_cost": (_RUN[1:], others["K0"][..., -1].copy())} if "K0" in others else {}),
+        **_comparator_variables([resolved.comparator[str(horizon)] for horizon in horizons]),
+        **_controller_variables(study, resolved),
+    }
+    names = [entry.name for entry in study.entries]
+    return xr.Dataset(variables, {"controller": names, "horizon": list(horizons), "seed": np.array(study.seeds)})
+
+
+def _comparator_variables(records: list[dict[str, Any]]) -> dict[str, Any]:
+    variables: dict[str, Any] = {"comparator_converged": ("horizon", [record["converged"] for record in records])}
+    if "K" in records[0]:
+        variables["comparator_gain"] = (("horizon", "input", "state"), [record["K"] for record in records])
+        for key in ("kappa", "gamma"):
+            variables[f"comparator_{key}"] = ("horizon", [record.get(key, np.nan) for record in records])
+    if "M" in records[0]:
+        dimensions = ("horizon", "comparator_lag", "input", "state")
+        variables["comparator_policy"] = (dimensions, [record["M"] for record in records])
+    return variables
+
+
+def _controller_variables(study: Study, resolved: Resolved) -> dict[str, Any]:
+    entries = study.entries
+    records = [[resolved.controller[entry.name][str(horizon)] for horizon in study.horizons] for entry in entries]
+    swept = [next(iter(entry.swept.items())) if len(entry.swept) == 1 else ("", None) for entry in entries]
+    swept = [(key, value) if isinstance(value, int | float) else ("", np.nan) for key, value in swept]
+    return {
+        "kind": ("controller", [entry.kind for entry in entries]),
+        "settings": (_RUN[:2], [[_pasteable(e, r) for r in row] for e, row in zip(entries, records, strict=True)]),
+        "bound": (_RUN[:2], [[record.get("bound", np.nan) for record in row] for row in records]),
+        "beats_K0": (_RUN[:2], np.int8([[int(record.get("beats_K0", -1)) for record in row] for row in records])),
+        "sweep": ("controller", [entry.sweep for entry in entries]),
+        "sweep_key": ("controller", [key for key, _ in swept]),
+        "sweep_value": ("controller", [float(value) for _, value in swept]),
+    }
+
+
+def _pasteable(entry: Entry, record: dict[str, Any]) -> str:
+    """The body of a [[controller]] table. Each key has one line, so no nested table can capture the keys after it."""
+
+    def inline(value: Any) -> str:
+        if isinstance(value, dict):
+            return "{ " + ", ".join(f"{key} = {inline(part)}" for key, part in value.items()) + " }"
+        if isinstance(value, list):
+            return f"[{', '.join(map(inline, value))}]"
+        return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
+
+    tuning = {} if entry.kind in ("linear", "python") else {"tuning": "manual"}
+    table = plain({"kind": entry.kind, **tuning, **dict(sorted(record["settings"].items()))}, str)
+    return "".join(f"{key} = {inline(value)}\n" for key, value in table.items())
+
+
+def every_round(study: Study, controllers: list[Controller]) -> xr.Dataset:
+    """M is zero beyond a controller's own memory, and NaN for one that is no disturbance-action policy around K0."""
+    plant, horizon = study.problem.plant, study.horizons[0]
+    with jax.enable_x64(study.dtype == "float64"):
+        runs: list[Any] = [
+            jax.device_get(simulate(study.problem, controller, np.array(study.seeds), horizon, record=True).rounds)
+            for controller in controllers
+        ]
+    memory = max(1 if run.M is None else run.M.shape[2] for run in runs)
+    M = np.zeros((len(runs), len(study.seeds), horizon, memory, plant.inputs, plant.states), study.dtype)
+    for policies, run, controller in zip(M, runs, controllers, strict=True):
+        if run.M is not None:
+            policies[:, :, : run.M.shape[2]] = run.M
+        elif not (isinstance(controller, Linear) and np.array_equal(controller.gain(plant), plant.K0)):
+            policies[:] = np.nan
+    axes = {"x": ("state",), "u": ("input",), "w": ("state",), "c": (), "updated": ()}
+    leading = ("controller", "seed", "t")
+    variables = {key: (leading + axis, np.stack([getattr(run, key) for run in runs])) for key, axis in axes.items()}
+    variables["M"] = ((*leading, "lag", "input", "state"), M)
+    return xr.Dataset(variables, {"t": np.arange(1, horizon + 1), "lag": np.arange(1, memory + 1)})
+
+
+def annotated(
+    result: xr.Dataset, study: Study, resolved: Resolved, notes: list[str], controllers: list[Controller]
+) -> xr.Dataset:
+    text, traces = to_result(study.document | {"resolved": resolved.document(study)})
+    versions = [f"{name} {importlib.metadata.version(name)}" for name in ("jax", "jaxlib", "optax", "numpy", "scipy")]
+    return result.assign(traces).assign_attrs(
+        format_version=FORMAT_VERSION,
+        title=study.title,
+        comparator=study.comparator["kind"],
+        notes=json.dumps(notes + resolved.notes()),
+        study=text,
+        dtype=study.dtype,
+        versions=", ".join([f"jbandit {__version__}", *versions, f"python {platform.python_version()}"]),
+        backend=f"{jax.default_backend()} ({jax.devices()[0].device_kind}, {platform.machine()})",
+        random_numbers=GENERATOR,
+        # The text cannot hold users' objects, so this is what keeps different ones from being merged.
+        python_objects=fingerprint(study.problem, controllers) if "python_object" in text else "",
+    )

@@ -1,0 +1,103 @@
+"""What a study will do, before it runs."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jbandit import theory
+from jbandit.errors import InputError
+from jbandit.problem.matrices import spectral_radius
+from jbandit.study import families, resolve, sizes
+from jbandit.study.entries import Entry
+from jbandit.study.machine import this_machine
+from jbandit.study.run import plant_notes
+from jbandit.study.study import Study, load_study
+from jbandit.study.tables import located
+
+_ALWAYS = ("memory", "radii", "step_size", "curvature", "regulariser", "bound")
+_BASE_BYTES = 5 * 10**8  # Python, JAX and the compiler
+_START_SECONDS, _COMPILE_SECONDS, _SEARCH_SECONDS = 3, 3, 25
+
+
+def explain_study(
+    study: Study | Any, *, search: bool = False, progress: resolve.Progress | None = None
+) -> dict[str, Any]:
+    """The plant, its certificate, the paper's assumptions, each controller's constants, and the resources needed.
+
+    The answer holds only what JSON can. Constants that `tuning = "auto"` has yet to find are None, unless `search`.
+    """
+    study = study if isinstance(study, Study) else load_study(study)
+    progress = progress or (lambda stage, share: None)
+    plant, comparators = study.problem.plant, resolve.comparator_records(study, progress)
+    controllers = []
+    for entry in study.entries:
+        waits = entry.tuning == "auto" and not search and entry.name not in study.resolved.get("controller", {})
+        records = {} if waits else resolve.controller_records(study, entry, comparators, progress)
+        for horizon in study.horizons:
+            record = records.get(str(horizon), {"settings": entry.settings})
+            controllers.append(_controller(study, entry, horizon, record, comparators[str(horizon)]))
+    try:
+        warnings = plant_notes(study)
+    except InputError as error:
+        warnings = [f"The run will be refused. {error}"]
+    matrices = {"A": plant.A, "B": plant.B, "K0": plant.K0, "spectral_radius": spectral_radius(plant.closed_loop())}
+    certificate = dict.fromkeys(("kappa", "gamma", "diagonal")) | resolve.certificate_of(study, plant.K0)
+    return _as_json(
+        {
+            **{key: study.document[key] for key in ("title", "horizons", "seeds", "first_seed", "dtype")},
+            "plant": matrices | certificate,
+            "assumptions": [assumption._asdict() for assumption in theory.assumptions(study.problem)],
+            "comparators": [
+                {"kind": study.comparator["kind"], "horizon": T} | comparators[str(T)] for T in study.horizons
+            ],
+            "controllers": controllers,
+            "resources": _resources(study, controllers),
+            "warnings": warnings,
+        }
+    )
+
+
+def _controller(
+    study: Study, entry: Entry, horizon: int, record: dict[str, Any], comparator: dict[str, Any]
+) -> dict[str, Any]:
+    settings = {key: families.at_horizon(key, value, horizon) for key, value in record["settings"].items()}
+    found = {"name": entry.name, "kind": entry.kind, "tuning": entry.tuning, "horizon": horizon}
+    found |= dict.fromkeys(_ALWAYS) | settings | {key: value for key, value in record.items() if key != "settings"}
+    if entry.tuning != "theory":
+        return found
+    with located(f"controller {entry.name!r}"):
+        start = theory.learning_horizon(study.problem, **resolve.theory_options(entry, comparator))
+    found |= {"learns": horizon >= start, "learning_horizon": start}
+    if "K" in comparator:
+        M = theory.imitate(study.problem.plant, np.array(comparator["K"]), settings["memory"])
+        found["comparator_within_radii"] = bool(np.all(np.linalg.norm(M, 2, axis=(1, 2)) <= settings["radii"]))
+    return found
+
+
+def _resources(study: Study, controllers: list[dict[str, Any]]) -> dict[str, Any]:
+    (d, k), slots = study.problem.plant.B.shape, this_machine().slots
+    runs = [(c["kind"], c["memory"] or 4, c["horizon"]) for c in controllers] + [("linear", 0, study.horizons[-1])]
+    work = sum(sizes.seconds_per_round(kind, d, k, H) * T for kind, H, T in runs) * len(study.seeds)
+    work *= np.dtype(study.dtype).itemsize / 4
+    searches = sum(entry.tuning == "auto" for entry in study.entries)
+    waiting = _START_SECONDS + _COMPILE_SECONDS * len({run[:2] for run in runs}) + _SEARCH_SECONDS * searches
+    memory = max(H for _, H, _ in runs)
+    size = sizes.result_bytes(study, memory)
+    return {
+        "seed_rounds": len(study.seeds) * sum(T for *_, T in runs),
+        "cores": slots,
+        "seconds": work / slots + waiting,
+        "memory_bytes": _BASE_BYTES + sizes.COPIES * size + slots * 4096 * memory * d * (k + 4),
+        "result_bytes": size,
+    }
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _as_json(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_as_json(entry) for entry in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,79 @@
+"""The result file: saving, opening and merging."""
+
+import contextlib
+import json
+import os
+import tomllib
+import uuid
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from jbandit.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write a result as netCDF-4. Whatever happens, `path` holds either the whole old file or the whole new one."""
+    path = Path(path).resolve()
+    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
+    # HDF5 can crash the process when the disk fills under it, so it writes to memory.
+    content = result.to_netcdf(engine="h5netcdf")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with temporary.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(temporary, path)
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Mend that and run the same command again.") from None
+    finally:
+        with contextlib.suppress(OSError):
+            temporary.unlink()
+
+
+def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
+    """Read a result into memory, and check that this release knows its format."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no result file {path}. `jbandit run` writes one.")
+    try:
+        result = xr.load_dataset(path, engine="h5netcdf")
+    except (OSError, ValueError, KeyError, RuntimeError) as error:
+        raise InputError(f"{path} is not a netCDF-4 file, or is damaged: {error}") from None
+    if "format_version" not in result.attrs or "regret" not in result:
+        raise InputError(f"{path} is a netCDF file, but not a jbandit result.")
+    if result.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path} has format {result.attrs['format_version']}, from a newer jbandit. Please upgrade.")
+    return result
+
+
+def merge_results(results: Iterable[xr.Dataset]) -> xr.Dataset:
+    """Join results of one study on disjoint seeds."""
+    first, *others = results = list(results)
+    for other in others:
+        _require_same_study(first, other)
+    seeds, counts = np.unique(np.concatenate([result["seed"] for result in results]), return_counts=True)
+    if counts.max() > 1:
+        raise InputError(
+            f"Seed {seeds[counts.argmax()]} is in more than one result. Run them with different first_seed."
+        )
+    merged = xr.concat(results, "seed", data_vars="minimal", coords="minimal", compat="override", join="exact")
+    study = tomllib.loads(first.attrs["study"]) | {"seeds": len(seeds), "first_seed": int(seeds[0])}
+    notes = dict.fromkeys(note for result in results for note in json.loads(result.attrs["notes"]))
+    machines = {key: "; ".join(dict.fromkeys(r.attrs[key] for r in results)) for key in ("versions", "backend")}
+    return merged.sortby("seed").assign_attrs(machines, study=tomli_w.dumps(study), notes=json.dumps(list(notes)))
+
+
+def _require_same_study(first: xr.Dataset, other: xr.Dataset) -> None:
+    a, b = (
+        tomllib.loads(result.attrs["study"]) | {key: result.attrs[key] for key in ("random_numbers", "python_objects")}
+        for result in (first, other)
+    )
+    for key in (key for key in a | b if key not in ("title", "seeds", "first_seed") and a.get(key) != b.get(key)):
+        hint = " To share tuned constants, run the first result again: jbandit run FIRST.nc --first-seed N --out ..."
+        raise InputError(f"The results come from different studies: {key} differs.{hint if key == 'resolved' else ''}")

@@ -1,0 +1,125 @@
+"""Run a study: fit the comparator, tune, simulate, and assemble the result."""
+
+import contextlib
+import functools
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jbandit.controllers import Linear
+from jbandit.controllers.protocol import Controller
+from jbandit.errors import InputError
+from jbandit.study import dataset, limits, precision, sizes
+from jbandit.study.fingerprint import code_version, fingerprint
+from jbandit.study.resolve import (
+    Progress,
+    Resolved,
+    comparator_of,
+    comparator_records,
+    controller_of,
+    controller_records,
+)
+from jbandit.study.result import save_result
+from jbandit.study.runner import Job, run_jobs
+from jbandit.study.store import Store
+from jbandit.study.study import Study, load_study
+
+
+def run_study(
+    study: Study | Any,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Run a study and return its result.
+
+    Args:
+        study: A `Study`, or anything that `load_study` takes.
+        out: Where to save the result. Finished work is then kept beside it, and the same call resumes after a stop.
+        client: A `dask.distributed.Client` to simulate on.
+        progress: Called with the name of a stage and the share of it that is done.
+    """
+    study = study if isinstance(study, Study) else load_study(study)
+    sizes.require_room(study, None if out is None else Path(out))
+    notes = plant_notes(study)
+    with contextlib.ExitStack() as stack:
+        store = None if out is None else stack.enter_context(Store(Path(out), _identity(study)))
+        result = _run(study, notes, store, client, progress or (lambda stage, share: None))
+        if out is not None and store is not None:
+            save_result(result, out)
+            store.discard()
+    return result
+
+
+def plant_notes(study: Study) -> list[str]:
+    if study.dtype != "float32":
+        return []
+    precision.check_range(study.problem)
+    return precision.check_loop(study.problem, study.problem.plant.K0, "K0")
+
+
+def _identity(study: Study) -> str:
+    return fingerprint(code_version(), study.digest(), study.horizons, study.problem)
+
+
+def _run(study: Study, notes: list[str], store: Store | None, client: Any, progress: Progress) -> xr.Dataset:
+    resolved = _resolve(study, store, progress)
+    rows = [[_playable(study, i, resolved, horizon) for horizon in study.horizons] for i in range(len(study.entries))]
+    records = [resolved.comparator[str(horizon)] for horizon in study.horizons]
+    if study.dtype == "float32" and "K" in records[-1]:
+        notes = notes + precision.check_loop(study.problem, np.array(records[-1]["K"]), "the comparator")
+    extras = {"comparator": [comparator_of(record) for record in records]} if study.comparator["kind"] != "none" else {}
+    if any(entry.tuning == "auto" or (entry.kind == "linear" and not entry.settings) for entry in study.entries):
+        extras["K0"] = [Linear()] * len(study.horizons)
+    jobs = [
+        Job(_canonical(study, controller), horizon, dataset.checkpoints(horizon))
+        for row in [*rows, *extras.values()]
+        for controller, horizon in zip(row, study.horizons, strict=True)
+    ]
+    watch = functools.partial(progress, "Simulating")
+    done = run_jobs(study.problem, jobs, study.seeds, np.dtype(study.dtype), store=store, client=client, progress=watch)
+    result = dataset.assemble(study, resolved, done, list(extras))
+    if study.record == "rounds":
+        result = result.merge(dataset.every_round(study, [row[0] for row in rows]), combine_attrs="override")
+    if study.dtype == "float32":
+        notes = notes + precision.lost_in_rounding(result)
+    return dataset.annotated(result, study, resolved, notes, [job.controller for job in jobs])
+
+
+def _canonical(study: Study, controller: Any) -> Controller:
+    """All fixed gains share one compiled program, so that equal gains give equal costs bit for bit."""
+    return Linear(controller.gain(study.problem.plant)) if type(controller) is Linear else controller
+
+
+def _resolve(study: Study, store: Store | None, progress: Progress) -> Resolved:
+    def kept(name: str, compute: Callable[[], Any]) -> Any:
+        return compute() if store is None else store.remember(name, compute)
+
+    comparator = kept("comparator", lambda: comparator_records(study, progress))
+    resolved = Resolved(comparator, {})
+    # A mistake in the constants of any other controller shows before a search is paid for.
+    for i, entry in sorted(enumerate(study.entries), key=lambda pair: pair[1].tuning == "auto"):
+        compute = functools.partial(controller_records, study, entry, comparator, progress)
+        resolved.controller[entry.name] = kept(f"controller-{i}", compute) if entry.tuning == "auto" else compute()
+        _playable(study, i, resolved, study.horizons[-1])
+    return resolved
+
+
+def _playable(study: Study, index: int, resolved: Resolved, horizon: int) -> Controller:
+    entry = study.entries[index]
+    record = resolved.controller[entry.name][str(horizon)]
+    if (memory := record["settings"].get("memory", 0)) > limits.MEMORY:
+        raise InputError(
+            f"controller {entry.name!r}: the paper's memory H is {memory:,} on this plant, but the limit is "
+            f'{limits.MEMORY:,}. Use tuning = "auto", or a K0 that damps the plant faster.'
+        )
+    controller = controller_of(entry, record, horizon)
+    if study.dtype == "float32":
+        precision.check_constants(entry.name, controller)
+    sizes.require_room_for(study, entry.name, controller, memory)
+    return controller

@@ -1,0 +1,48 @@
+"""The memory, disk and time that a study needs."""
+
+from pathlib import Path
+
+import numpy as np
+
+from jbandit.controllers.protocol import Controller
+from jbandit.study import limits
+from jbandit.study.chunks import working_bytes
+from jbandit.study.dataset import CHECKPOINTS
+from jbandit.study.machine import this_machine
+from jbandit.study.study import Study
+
+# The result is held as it arrives, as it is assembled and as the bytes of its file.
+COPIES = 3
+
+
+def result_bytes(study: Study, memory: int = 1) -> int:
+    """`memory` is the longest H, where no entry states it."""
+    runs = len(study.entries) * len(study.seeds)
+    size = 8 * runs * len(study.horizons) * (CHECKPOINTS + 5)
+    if study.record == "rounds":
+        d, k = study.problem.plant.B.shape
+        memory = max(memory, *(entry.settings.get("memory", 1) for entry in study.entries))
+        size += runs * study.horizons[0] * ((2 * d + k + 1 + memory * k * d) * np.dtype(study.dtype).itemsize + 1)
+    return size
+
+
+def require_room(study: Study, out: Path | None, memory: int = 1) -> None:
+    size = result_bytes(study, memory)
+    remedy = 'Use record = "checkpoints", or fewer seeds or rounds.' if study.record == "rounds" else "Use fewer seeds."
+    limits.require_memory(COPIES * size, f"Building a result of {limits.readable_size(size)}", remedy)
+    if out is not None:
+        limits.require_output(out, 2 * size)
+
+
+def require_room_for(study: Study, name: str, controller: Controller, memory: int) -> None:
+    require_room(study, None, memory)
+    size = working_bytes(study.problem, controller, len(study.seeds), study.dtype) * 2 * this_machine().slots
+    limits.require_memory(size, f"Controller {name!r}", "Use a shorter memory.")
+
+
+def seconds_per_round(kind: str, states: int, inputs: int, memory: int) -> float:
+    """A rough model of one core's time for one seed-round in float32, read off the benchmark."""
+    plant = 6 + 1.5 * states + 0.15 * states**2
+    policy = memory * states * inputs
+    slowdown = {"linear": 0, "blc": 1, "minibatch": 1, "fitted-cost": 6}.get(kind, 8)
+    return 1e-9 * (plant + slowdown * (10 + 0.5 * policy))
