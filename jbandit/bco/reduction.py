@@ -67,7 +67,7 @@ class Reduction:
 
     def step(self, state: ReductionState, t: Array, loss: Array) -> ReductionState:
         """The state after seeing the loss of round `t`."""
-        rounds, losses = jnp.asarray(t)[None], jnp.asarray(loss)[None]
+        rounds, losses = jnp.asarray(t, jnp.int32)[None], jnp.asarray(loss, state.baseline.dtype)[None]
         return self.tally(self.learn(state, rounds, losses)[0], rounds, losses)
 
     def learn(self, state: ReductionState, t: Array, losses: Array) -> tuple[ReductionState, Array]:

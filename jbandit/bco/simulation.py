@@ -62,7 +62,7 @@ def simulate(
     if not isinstance(reduction, Reduction):
         raise InputError(f"reduction is a {type(reduction).__name__}. Use Reduction(learner, RandomSchedule(memory)).")
     for leaf in jax.tree.leaves(reduction):
-        if hasattr(leaf, "update") or hasattr(leaf, "project") or hasattr(leaf, "due"):
+        if not isinstance(leaf, Array) and any(hasattr(leaf, method) for method in ("update", "project", "due")):
             raise InputError(f"{type(leaf).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")
     rounds, dtype = rounds_to_play(horizon, max_horizon), floating_type(dtype)
     adversary, reduction = cast((adversary, reduction), dtype)
