@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-import scipy.sparse
 from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, varmats_from_mat
 
 from jbandit.errors import InputError
@@ -22,7 +21,7 @@ _COMPRESSED = 15
 
 def read_matlab(path: Path) -> Contents:
     data = limits.read_bytes(path)
-    parts = [io.BytesIO(data)]
+    parts: list[Any] = [io.BytesIO(data)]
     if 0 not in data[:4]:  # v4 has no header and no compression
         _require_small_when_inflated(path, data)
         # One variable at a time: SciPy may give every object the same name, and would keep only the last.
@@ -61,7 +60,7 @@ def _require_small_when_inflated(path: Path, data: bytes) -> None:
 
 
 def _add(contents: Contents, name: str, value: Any, depth: int) -> None:
-    if scipy.sparse.issparse(value):
+    if hasattr(value, "toarray"):  # sparse
         contents.add(name, numeric(value.shape, lambda: dense(value)), depth)
     elif isinstance(value, MatlabOpaque):
         name, class_name = _identify(name, value)

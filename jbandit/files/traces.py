@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable, Sequence
 from numbers import Integral
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -60,7 +61,7 @@ def read_trace(
 def _checked(columns: Sequence[str | int] | None) -> list[str | int] | None:
     if columns is None:
         return None
-    listed = [columns] if isinstance(columns, str | int) else list(columns)
+    listed: list[Any] = [columns] if isinstance(columns, str | int) else list(columns)
     if not listed or any(isinstance(column, bool) or not isinstance(column, str | Integral) for column in listed):
         raise InputError(f'columns = {columns!r} must list names or numbers from 1, such as ["temperature", 3].')
     return listed
