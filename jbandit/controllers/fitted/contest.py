@@ -39,7 +39,7 @@ def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Verdict]
     best = jnp.argmin(fits.error * jnp.array(HANDICAPS, z.dtype))
     winner, noise = jax.tree.map(lambda a: a[best], (fits, noises))
     fits = jax.vmap(lambda fit: choose(fit.error > OUTCLASSED * winner.error, winner, fit))(fits)
-    doubt = jnp.maximum(jnp.minimum(noise, 1) / jnp.sqrt(winner.count), LEAST_DOUBT)
+    doubt = jnp.maximum(jnp.minimum(noise, 1) / jnp.sqrt(winner.rounds), LEAST_DOUBT)
     return fits, Verdict(winner, doubt, jnp.sqrt(jnp.maximum(winner.error - 2 * noise**2, 0)))
 
 

@@ -13,7 +13,7 @@ class Moments(NamedTuple):
     mean: Array  # [d]
     covariances: Array  # [d, H + 1], at lags 0 to H
     tail: Array  # [d, H], the last deviations from the mean, oldest first
-    count: Array  # how many rounds they rest on
+    rounds: Array  # how many they rest on
 
 
 def no_moments(states: int, memory: int, dtype: Any) -> Moments:
@@ -23,7 +23,7 @@ def no_moments(states: int, memory: int, dtype: Any) -> Moments:
 def observe(moments: Moments, w: Array) -> Moments:
     """Add the block `w [d, N]`."""
     memory, rounds = moments.tail.shape[1], w.shape[1]
-    count = jnp.minimum(moments.count + rounds, SPAN * rounds)
+    count = jnp.minimum(moments.rounds + rounds, SPAN * rounds)
     share = rounds / count
     mean = moments.mean + share * (w.mean(1) - moments.mean)
     fresh = w - mean[:, None]
@@ -34,7 +34,7 @@ def observe(moments: Moments, w: Array) -> Moments:
 
 def significant_mean(moments: Moments) -> Array:
     """The mean `[d]`, or 0 where chance explains it."""
-    significant = moments.count * moments.mean**2 > _penalty(moments) * moments.covariances[:, 0]
+    significant = moments.rounds * moments.mean**2 > _penalty(moments) * moments.covariances[:, 0]
     return jnp.where(significant, moments.mean, 0)
 
 
@@ -58,11 +58,11 @@ def autoregression(moments: Moments) -> Array:
 
     none = jnp.zeros_like(correlations)
     weights, errors = lax.scan(levinson, (none, jnp.full_like(variance[:, 0], 1 + RIDGE)), lags)[1]
-    scores = moments.count * jnp.log(errors) + _penalty(moments) * (lags[:, None] + 1)
+    scores = moments.rounds * jnp.log(errors) + _penalty(moments) * (lags[:, None] + 1)
     best = weights[scores.argmin(0), jnp.arange(len(none))]
     return jnp.where(scores.min(0)[:, None] < 0, best, none)
 
 
 def _penalty(moments: Moments) -> Array:
     """The price of a parameter in the Bayesian information criterion."""
-    return jnp.log(moments.count)
+    return jnp.log(moments.rounds)

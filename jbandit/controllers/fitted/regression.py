@@ -20,7 +20,7 @@ SIGNIFICANT = 3.0  # a sum of squares must exceed what noise would give by this 
 class Fit(NamedTuple):
     form: Array  # C [n, n]
     root: Array  # [n, n], upper triangular: root'root is the mean of zz'
-    count: Array  # how many samples it rests on, after forgetting
+    rounds: Array  # how many it rests on, after forgetting
     error: Array  # the recent mean squared error on blocks that it had not yet seen
 
 
@@ -45,7 +45,7 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> t
 
     Also returns an estimate of the noise in the costs.
     """
-    size, earlier = len(z), keep * fit.count
+    size, earlier = len(z), keep * fit.rounds
     count = earlier + len(cost)
     old, new = fit.root * jnp.sqrt(earlier / count), z / jnp.sqrt(count)
     root = jnp.linalg.qr(jnp.concatenate([old, new.T, jnp.diag(RESOLUTION * _sizes(new))]), mode="r")
@@ -66,7 +66,7 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> t
     # The new fit has bent towards the noise, by as much as it has parameters for each sample.
     freedom = jnp.maximum(1 - size * (size + 1) / 2 / count, 0.01)
     noise = jnp.sqrt(jnp.minimum(error, jnp.mean((cost - values(form, z)) ** 2) / freedom**2))
-    return Fit(form, root, count, jnp.where(fit.count > 0, fit.error + ERROR_RATE * (error - fit.error), 0)), noise
+    return Fit(form, root, count, jnp.where(fit.rounds > 0, fit.error + ERROR_RATE * (error - fit.error), 0)), noise
 
 
 def convex(fit: Fit, states: int, doubt: Array) -> Convex:
