@@ -25,8 +25,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    for setting in ("use_all_cores", "use_compilation_cache"):
-        monkeypatch.setattr(f"jbandit.study.machine.{setting}", lambda: None)
+    monkeypatch.setattr("jbandit.study.machine.use_compilation_cache", lambda: None)
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     for language, text in blocks(page):

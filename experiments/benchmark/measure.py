@@ -97,7 +97,6 @@ def main(repeats: int, cache: bool = False, **request: Any) -> None:
             seconds * event.endswith(("mlir_module_duration", "backend_compile_duration"))
         )
     )
-    machine.use_all_cores()
     if cache:
         machine.use_compilation_cache()
     run = task(**request)

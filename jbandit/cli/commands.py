@@ -16,7 +16,6 @@ def _load(study: str, overrides: dict[str, Any]) -> "Study":
     from jbandit.study import machine
     from jbandit.study.study import load_study
 
-    machine.use_all_cores()
     machine.use_compilation_cache()
     return load_study(study, **{key: value for key, value in overrides.items() if value is not None})
 

@@ -40,7 +40,7 @@ def explain_study(
     try:
         warnings = plant_notes(study)
     except InputError as error:
-        warnings = [f"The run will be refused. {error}"]
+        warnings = [*study.notes, f"The run will be refused. {error}"]
     matrices = {"A": plant.A, "B": plant.B, "K0": plant.K0, "spectral_radius": spectral_radius(plant.closed_loop())}
     certificate = dict.fromkeys(("kappa", "gamma", "diagonal")) | resolve.certificate_of(study, plant.K0)
     return _as_json(

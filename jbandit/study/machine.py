@@ -34,12 +34,6 @@ def cores() -> int:
         return allowed
 
 
-def use_all_cores() -> None:
-    """Drop JAX's own dispatch threads, since the runner has one for each core. Call it before JAX starts."""
-    if "JAX_CPU_ENABLE_ASYNC_DISPATCH" not in os.environ:
-        jax.config.update("jax_cpu_enable_async_dispatch", False)
-
-
 def use_compilation_cache() -> None:
     """Keep compiled programs in the user's cache folder, unless JAX has been given one or it cannot be written."""
     if jax.config.values["jax_compilation_cache_dir"]:

@@ -50,8 +50,8 @@ _KEYS = {
 }
 
 
-def build_plant(raw: Any, folder: Path) -> tuple[Plant, np.ndarray | None]:
-    """The plant, and its disturbance matrix if the catalogue has one."""
+def build_plant(raw: Any, folder: Path, notes: list[str]) -> tuple[Plant, np.ndarray | None]:
+    """The plant, and its disturbance matrix if the catalogue has one. What had to be assumed is added to `notes`."""
     if isinstance(raw, Plant):
         return raw, None
     table = parse(PlantTable, raw, "plant")
@@ -69,13 +69,13 @@ def build_plant(raw: Any, folder: Path) -> tuple[Plant, np.ndarray | None]:
             limits.require("masses", table.masses or 0, limits.DIMENSION // 2)
             A, B = catalogue.matrices(name, **table.given("name", "K0"))
         else:
-            A, B = _from_file(table, folder) if source == "file" else _discrete(table, table.A, table.B)
+            A, B = _from_file(table, folder, notes) if source == "file" else _discrete(table, table.A, table.B)
     with located("plant.K0" if "K0" in table.given() else "plant"):
         plant = Plant(A, B, lqr(A, B, K0.Q, K0.R) if isinstance(K0, _Weights) else K0)
     return plant, catalogue.disturbance_matrix(name) if name else None
 
 
-def _from_file(table: PlantTable, folder: Path) -> tuple[np.ndarray, np.ndarray]:
+def _from_file(table: PlantTable, folder: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
     file: Any = table.file
     if isinstance(file, dict):
         file = {key: folder / Path(name).expanduser() for key, name in respelled(file, "AB", "plant.file").items()}
@@ -83,6 +83,11 @@ def _from_file(table: PlantTable, folder: Path) -> tuple[np.ndarray, np.ndarray]
         file = folder / Path(file).expanduser()
     options = {key: value for key, value in table.given().items() if key in FileOptions.model_fields}
     stored = read_plant(file, table.variables, **options)
+    if (table.continuous, stored.continuous, stored.dt) == (None, None, None):
+        notes.append(
+            "The plant's file does not say whether it is discrete, and was taken to be. Confirm that with "
+            "continuous = false under [plant], or give continuous = true and dt."
+        )
     return _discrete(table, stored.A, stored.B, stored.continuous, stored.dt)
 
 

@@ -58,9 +58,9 @@ def run_study(
 
 def plant_notes(study: Study) -> list[str]:
     if study.dtype != "float32":
-        return []
+        return list(study.notes)
     precision.check_range(study.problem)
-    return precision.check_loop(study.problem, study.problem.plant.K0, "K0")
+    return [*study.notes, *precision.check_loop(study.problem, study.problem.plant.K0, "K0")]
 
 
 def _identity(study: Study) -> str:

@@ -65,6 +65,7 @@ class Study:
     entries: tuple[Entry, ...]
     comparator: dict[str, Any]
     document: dict[str, Any]  # the study again, with no reference to another file
+    notes: tuple[str, ...]
     resolved: dict[str, Any]  # constants and comparators that an earlier run found
 
     def digest(self) -> str:
@@ -101,7 +102,8 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
         raise InputError(f'record = "rounds" needs one horizon, but horizons has {len(horizons)}.')
     limits.require("first_seed + seeds", table.first_seed + table.seeds, REPORTED_SEEDS)
     entries, comparator = build_entries(table.controller), build_comparator(table.comparator)
-    problem, written = _build_problem(table, folder)
+    notes: list[str] = []
+    problem, written = _build_problem(table, folder, notes)
     problem.require_rounds(horizons[-1])
     _check_gains(problem, entries, comparator)
     settings = {key: getattr(table, key) for key in ("seeds", "first_seed", "dtype", "record")}
@@ -109,7 +111,7 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     document |= {"controller": table.controller, "comparator": comparator}
     seeds = range(table.first_seed, table.first_seed + table.seeds)
     study = Study(
-        problem, horizons, seeds, document["title"], table.dtype, table.record, entries, comparator, document, {}
+        problem, horizons, seeds, document["title"], table.dtype, table.record, entries, comparator, document, tuple(notes), {}
     )
     if table.resolved.get("digest") == study.digest():
         return dataclasses.replace(study, resolved=table.resolved)
@@ -118,8 +120,8 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     return study
 
 
-def _build_problem(table: _StudyTable, folder: Path) -> tuple[Problem, dict[str, Any]]:
-    plant, plant_matrix = build_plant(table.plant, folder)
+def _build_problem(table: _StudyTable, folder: Path, notes: list[str]) -> tuple[Problem, dict[str, Any]]:
+    plant, plant_matrix = build_plant(table.plant, folder, notes)
     builder = Builder(folder, plant.states, plant_matrix)
     (disturbance, noise_table), (cost, cost_table) = builder.disturbance(table.disturbance), builder.cost(table.cost)
     with located("disturbance"):
@@ -166,6 +168,6 @@ def _read(source: Any) -> tuple[Mapping[str, Any], Path, str]:
         raise
     except ValueError as error:
         raise InputError(
-            f"{path} is not valid TOML: {error}. Text needs straight quotes, numbers a decimal point, and Windows "
-            "paths 'single quotes'."
+            f"{path} is not valid TOML: {error}. It needs straight quotes, ordinary spaces, decimal points, and "
+            "'single quotes' around Windows paths."
         ) from None

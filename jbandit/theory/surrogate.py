@@ -15,12 +15,9 @@ from jax import Array, lax
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import Numeric, cast, is_traced
-from jbandit.numerics.streams import Stream
+from jbandit.numerics.streams import COSTS, DISTURBANCES, Stream
 from jbandit.problem.plant import Plant
 from jbandit.problem.problem import Problem
-
-# The purposes of a seed's streams, as the rollouts number them.
-_DISTURBANCES, _COSTS = 0, 1
 
 
 def transfer_matrices(plant: Plant, M: Numeric) -> Array:
@@ -91,7 +88,7 @@ def expected_surrogate_cost(problem: Problem, M: Numeric, t: int, seeds: Numeric
 
 def _window(problem: Problem, t: int, length: int, seeds: Array, dtype: Any) -> Array:
     """The disturbances of rounds t - length to t - 1, `[seeds, length, d]`."""
-    noise, d, stream = problem.disturbance, problem.plant.states, Stream.of_seed(seeds, _DISTURBANCES)
+    noise, d, stream = problem.disturbance, problem.plant.states, Stream.of_seed(seeds, DISTURBANCES)
 
     def draw(carry: Any, start: Array) -> tuple[Any, None]:
         memory, _, newer = carry
@@ -132,7 +129,7 @@ def _ideal(plant: Plant, policies: Array, w: Array) -> tuple[Array, Array]:
 
 def _cost(problem: Problem, policies: Array, w: Array, t: Numeric, seed: Array) -> Array:
     y, v = _ideal(problem.plant, policies, w)
-    return problem.cost.evaluate(jnp.asarray(t, jnp.int32), y, v, Stream.of_seed(seed, _COSTS))
+    return problem.cost.evaluate(jnp.asarray(t, jnp.int32), y, v, Stream.of_seed(seed, COSTS))
 
 
 def _policies(plant: Plant, M: Numeric, extra: int) -> Array:

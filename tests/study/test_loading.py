@@ -112,6 +112,9 @@ def test_a_continuous_plant_is_discretised_once(tmp_path):
     scipy.io.savemat(tmp_path / "p.mat", {"A": 0.5, "B": np.uint8(20), "Ts": 0.1})
     stored = load_study(study(plant={"file": tmp_path / "p.mat"})).problem.plant
     assert (stored.A.item(), stored.B.item()) == (0.5, 20.0)
+    scipy.io.savemat(tmp_path / "silent.mat", {"A": 0.5, "B": 1})
+    assert "was taken to be" in load_study(study(plant={"file": tmp_path / "silent.mat"})).notes[0]
+    assert not load_study(study(plant={"file": tmp_path / "silent.mat", "continuous": False})).notes
     with pytest.raises(InputError, match="never discretised twice"):
         load_study(study(plant={"file": tmp_path / "p.mat", "dt": 0.2}))
 
