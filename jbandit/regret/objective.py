@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbandit.numerics.streams import Stream
+from jbandit.numerics.streams import COSTS, Stream
 from jbandit.problem.costs import Cost
 from jbandit.problem.matrices import spectral_radius
 from jbandit.problem.problem import Problem
 from jbandit.regret.recurrence import Recurrence
 from jbandit.regret.sample import Sample
-from jbandit.simulation.rollout import COSTS
 
 TILE = 2**14
 # A gain nearer than this to instability might be unstable once rounded to float32.

@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbandit.numerics.streams import FITTING_SEED, Stream
+from jbandit.numerics.streams import DISTURBANCES, FITTING_SEED, Stream
 from jbandit.problem.disturbance import Disturbance
 from jbandit.problem.problem import Problem
-from jbandit.simulation.rollout import DISTURBANCES
 
 MAX_RUNS = 1024
 RUN_IN = 2**15  # a disturbance with a memory starts this many rounds before a window

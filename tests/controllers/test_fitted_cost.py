@@ -10,7 +10,7 @@ import scipy.signal
 from jbandit import InputError, Plant, Problem, simulate
 from jbandit.controllers import FittedCost
 from jbandit.controllers.fitted import forecast, planning, regression
-from jbandit.problem import Autoregressive, Constant, CustomCost, Sinusoid, Sum, lqr
+from jbandit.problem import Autoregressive, Constant, CustomCost, Quadratic, Sinusoid, Sum, lqr
 
 A, B = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]])
 PLANT = Plant(A, B, lqr(A, B, 1, 100))
@@ -161,10 +161,10 @@ def test_the_plan_is_the_riccati_gain_of_the_widened_plant():
 
 
 def test_it_lowers_for_accelerators():
-    run = jax.jit(lambda seeds: simulate(problem(), FittedCost(), seeds, 512).cost)
+    run = jax.jit(lambda seeds: simulate(Problem(PLANT, Constant(1.0), Quadratic()), FittedCost(), seeds, 512).cost)
     text = jax.export.export(run, platforms=("cuda", "tpu"))(SEEDS.astype(np.uint32)).mlir_module()
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-    assert sum("HIGHEST" not in line for line in products) <= 2  # the two of this file's own cost
+    assert products and all("HIGHEST" in line for line in products)
 
 
 @pytest.mark.parametrize("given", [{"memory": 0}, {"block": 15}, {"block": 64.5}, {"exploration": 0}])
