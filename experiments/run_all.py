@@ -86,7 +86,11 @@ def constants(results: dict[str, xr.Dataset]) -> str:
     report.save_figure(result.sel(controller=["blc", "K0"]), DOCS / "figures" / "double-integrator.png")
     stats, names = report.summary(result), result["controller"].to_numpy().tolist()
     rows = [
-        [f"{T:,}", *(interval(stats.sel(horizon=T, controller=name), "regret", ".4g", T) for name in names), f"{bound / T:.2g}"]
+        [
+            f"{T:,}",
+            *(interval(stats.sel(horizon=T, controller=name), "regret", ".4g", T) for name in names),
+            f"{bound / T:.2g}",
+        ]
         for T, bound in zip(result["horizon"].to_numpy(), result["bound"].max("controller").to_numpy(), strict=True)
     ]
     return markdown(["T", *names, "Bound"], rows)
@@ -119,7 +123,11 @@ def noises(results: dict[str, xr.Dataset]) -> str:
         ]
         differences.append([name, order[0], *steps])
     places = ["Best", *(f"{place}, minus the one before" for place in ("2nd", "3rd", "4th", "5th", "6th", "7th"))]
-    return markdown(["Regret per round", *KINDS, "K0"], means) + "\n\n" + markdown(["Paired, per round", *places], differences)
+    return (
+        markdown(["Regret per round", *KINDS, "K0"], means)
+        + "\n\n"
+        + markdown(["Paired, per round", *places], differences)
+    )
 
 
 def catalogue(results: dict[str, xr.Dataset]) -> str:

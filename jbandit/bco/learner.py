@@ -99,7 +99,7 @@ class OnePoint:
         if jnp.ndim(self.preconditioner) == 2:
             return LearnerState(centre, self._metric(count, centre.dtype).inverse_root(direction), count, stream)
         growth = lax.expand_dims(self._growth(count, centre.dtype), range(len(self.domain.shape)))
-        radii = lax.rsqrt(pad_rank(self.preconditioner, centre.ndim) + growth)
+        radii = jnp.sqrt(1 / (pad_rank(self.preconditioner, centre.ndim) + growth))
         return LearnerState(centre, radii * direction, count, stream)
 
 

@@ -10,7 +10,7 @@ from jbandit.bco.learner import Learner, takes_lanes
 from jbandit.bco.schedule import Schedule
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import over_lanes, pad_rank
+from jbandit.numerics.lanes import over_lanes, pad_rank, together, total_where
 from jbandit.numerics.pytree import cast, choose, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
 
@@ -77,14 +77,15 @@ class Reduction:
         """
         due = self.schedule.due(state.stream, t)
         rounds = pad_rank(t, losses.ndim)
-        when = jnp.where(due, rounds, 0).max(0)
+        when = total_where(due, rounds)
         if self.average:
             counted = (rounds > state.last_update[None] + self.settle) & (rounds <= when[None])
             length = jnp.maximum(when - state.last_update - self.settle, 1).astype(losses.dtype)
-            feedback = (state.settled_loss + jnp.where(counted, losses, 0).sum(0)) / length
+            feedback = (state.settled_loss + total_where(counted, losses)) / length
         else:
-            feedback = jnp.where(due, losses, 0).sum(0)
-        updates, baseline = state.updates + 1, state.baseline
+            feedback = total_where(due, losses)
+        # Otherwise XLA repeats these sums for every entry of the learner's point.
+        (when, updates), (feedback, baseline) = together(when, state.updates + 1), together(feedback, state.baseline)
         if self.baseline:
             feedback, baseline = feedback - baseline, baseline + (feedback - baseline) / _window(updates, losses.dtype)
             feedback = jnp.where(updates == 1, 0, feedback)
@@ -97,7 +98,7 @@ class Reduction:
         if not self.average:
             return state
         counted = pad_rank(t, losses.ndim) > state.last_update[None] + self.settle
-        return state._replace(settled_loss=state.settled_loss + jnp.where(counted, losses, 0).sum(0))
+        return state._replace(settled_loss=state.settled_loss + total_where(counted, losses))
 
     def _each(self, method: Callable[..., Any], batch: Array, dtype: Any) -> Callable[..., Any]:
         """A method of the learner, for seeds in the shape of `batch`."""

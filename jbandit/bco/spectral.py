@@ -1,17 +1,14 @@
 """Clip the singular values of many small matrices at once."""
 
-import itertools
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jbandit.numerics.lanes import add_up, one_kernel, total
+from jbandit.numerics.lanes import add_up, dot, pad_rank, stored
 
-# Sweeps that reach rounding error, by the smaller side: (float32, float64). One rotation is exact for side two.
-_SWEEPS = {1: (0, 0), 2: (1, 1), 3: (4, 5), 4: (4, 6)}
-
-Matrix = list[list[Array]]
+# Jacobi sweeps that reach rounding error, by the side rounded up to a power of two: (float32, float64).
+_SWEEPS = {4: (4, 6), 8: (7, 10)}
 
 
 def clip_singular_values(blocks: Array, radius: Array) -> Array:
@@ -23,75 +20,89 @@ def clip_singular_values(blocks: Array, radius: Array) -> Array:
     side = blocks.shape[1]
     if side > blocks.shape[2]:
         return clip_singular_values(blocks.swapaxes(1, 2), radius).swapaxes(1, 2)
-    if side not in _SWEEPS:
+    if side > max(_SWEEPS):
         return _clip_by_svd(blocks, radius)
-    rows = [jnp.moveaxis(blocks[:, a], 1, 0) for a in range(side)]  # each [columns, n, ...]
-    upper = [total(rows[a] * rows[b]) for a, b in _upper(side)]
-    excess = _symmetric(_excess(upper, radius, side), side)
-    columns = [jnp.stack(column, axis=1)[:, :, None] for column in excess]  # each [n, side, 1, ...]
-    return blocks - add_up(columns[b] * blocks[:, b : b + 1] for b in range(side))
+    blocks = stored(blocks)
+    columns = jnp.moveaxis(blocks, (2, 1), (0, 1))
+    gram = stored(dot(columns[:, :, None], columns[:, None]))  # [side, side, n, ...]
+    excess = {1: _excess_of_one, 2: _excess_of_two}.get(side, _excess_by_rotations)(gram, radius * radius)
+    excess = jnp.moveaxis(stored(excess), 2, 0)
+    return blocks - add_up(excess[:, :, b : b + 1] * blocks[:, b : b + 1] for b in range(side))
 
 
-def _excess(upper: list[Array], radius: Array, side: int) -> list[Array]:
-    """From the upper triangle of the Gram matrix, that of V diag(max(0, 1 - radius / s)) V'."""
-    sweeps = _SWEEPS[side][radius.dtype == jnp.float64]
-    size = len(upper)
-
-    def unpack(entries: tuple[Array, ...]) -> tuple[Matrix, Matrix]:
-        return _symmetric(list(entries[:size]), side), [list(entries[size + a * side :][:side]) for a in range(side)]
-
-    def sweep(*entries: Array) -> list[Array]:
-        gram, vectors = unpack(entries)
-        for p, q in itertools.combinations(range(side), 2):
-            _rotate(gram, vectors, p, q)
-        return [gram[a][b] for a, b in _upper(side)] + [entry for row in vectors for entry in row]
-
-    def finish(radius: Array, *entries: Array) -> list[Array]:
-        gram, vectors = unpack(tuple(sweep(*entries)) if sweeps == 1 else entries)
-        cut = [_cut(gram[j][j], radius) for j in range(side)]
-        return [add_up(vectors[a][j] * cut[j] * vectors[b][j] for j in range(side)) for a, b in _upper(side)]
-
-    entries = upper + [jnp.full_like(upper[0], a == b) for a in range(side) for b in range(side)]
-    if sweeps > 1:
-        entries = lax.fori_loop(0, sweeps, lambda _, entries: one_kernel(sweep, *entries), entries)
-    return one_kernel(finish, radius, *entries)
+def _excess_of_one(gram: Array, limit: Array) -> Array:
+    return _cut(gram[0, 0], limit)[None, None]
 
 
-def _cut(square: Array, radius: Array) -> Array:
+def _excess_of_two(gram: Array, limit: Array) -> Array:
+    """Any function of a 2 x 2 matrix is a combination of the identity and the matrix less its mean eigenvalue."""
+    mean, unit = (gram[0, 0] + gram[1, 1]) / 2, _unit(gram)
+    reach = _hypot((gram[0, 0] - gram[1, 1]) / (2 * unit), gram[0, 1] / unit) * unit
+    larger, smaller = _cut(mean + reach, limit), _cut(mean - reach, limit)
+    identity = pad_rank(np.eye(2, dtype=gram.dtype), gram.ndim)
+    axes = (gram - identity * mean[None, None]) / jnp.maximum(reach, jnp.finfo(gram.dtype).tiny)[None, None]
+    return (identity * (larger + smaller)[None, None] + axes * (larger - smaller)[None, None]) / 2
+
+
+def _excess_by_rotations(gram: Array, limit: Array) -> Array:
+    """One-sided Jacobi. Once the rows of the Gram matrix are orthogonal, each is an eigenvalue times its vector."""
+    side, unit = len(gram), _unit(gram)
+    size = 1 << (side - 1).bit_length()
+    rows = jnp.pad(gram / unit[None, None], [(0, size - side)] + [(0, 0)] * (gram.ndim - 1))
+
+    def sweep(_: Array, rows: Array) -> Array:
+        for mask in range(1, size):
+            rows = _rotate(rows, mask)
+        return rows
+
+    rows = lax.fori_loop(0, _SWEEPS[size][gram.dtype == jnp.float64], sweep, rows)
+    squares = _dots(rows, rows)
+    # A row that has shrunk to rounding error points anywhere, so it must remove nothing.
+    floor = (2 * jnp.finfo(gram.dtype).eps) ** 2
+    lost, squares = squares < floor, jnp.maximum(squares, floor)
+    weights = jnp.where(lost, 0, _cut(jnp.sqrt(squares) * unit[None], limit[None]) / squares)
+    return dot(stored(weights[:, None] * rows)[:, :, None], rows[:, None])
+
+
+def _rotate(rows: Array, mask: int) -> Array:
+    """Make every row i orthogonal to row i ^ mask, by the smaller of the two angles that do so."""
+    index, others = np.arange(len(rows)), _partners(rows, mask)
+    # Both rows of a pair must get exactly opposite angles, so these sums treat them alike.
+    overlap, squares = _dots(rows, others), stored(_dots(rows, rows))
+    spread = (_partners(squares, mask) - squares) / 2
+    first = pad_rank(index < index ^ mask, spread.ndim)
+    overlap_signed = jnp.where((spread < 0) | ((spread == 0) & first), -overlap, overlap)
+    tangent = overlap_signed / (jnp.abs(spread) + _hypot(spread, overlap))
+    return stored(jnp.sqrt(1 / (1 + tangent * tangent))[:, None] * (rows - tangent[:, None] * others))
+
+
+def _partners(rows: Array, mask: int) -> Array:
+    """Row i is `rows[i ^ mask]`. A reversal vectorises where a gather would not."""
+    bits = len(rows).bit_length() - 1
+    flipped = [axis for axis in range(bits) if mask >> (bits - 1 - axis) & 1]
+    return lax.rev(rows.reshape((2,) * bits + rows.shape[1:]), flipped).reshape(rows.shape)
+
+
+def _dots(a: Array, b: Array) -> Array:
+    return add_up(a[:, j] * b[:, j] for j in range(a.shape[1]))
+
+
+def _unit(gram: Array) -> Array:
+    """The trace, or 1 for a zero block. In this unit no square overflows."""
+    trace = add_up(gram[a, a] for a in range(len(gram)))
+    return jnp.where(trace == 0, 1, trace)
+
+
+def _hypot(a: Array, b: Array) -> Array:
+    """For entries up to 1. It is never 0, so that quotients and gradients stay finite."""
+    return jnp.sqrt(a * a + b * b + jnp.finfo(a.dtype).eps ** 5)
+
+
+def _cut(square: Array, limit: Array) -> Array:
     """The share of a singular value to remove. A square that overflowed gives NaN, which flags the seed."""
-    outside = square > radius * radius
-    share = 1 - jnp.sqrt(jnp.where(outside, radius * radius / jnp.where(outside, square, 1), 1))
+    outside = square > limit
+    share = 1 - jnp.sqrt(jnp.where(outside, limit / jnp.where(outside, square, 1), 1))
     return jnp.where(jnp.isfinite(square), share, jnp.nan)
-
-
-def _rotate(gram: Matrix, vectors: Matrix, p: int, q: int) -> None:
-    """One Jacobi rotation, in place, which makes gram[p][q] zero."""
-    off, spread = gram[p][q], (gram[q][q] - gram[p][p]) / 2
-    size = jnp.abs(off) + jnp.abs(spread)
-    turns = size > jnp.finfo(off.dtype).tiny
-    # The tangent of the smaller angle, from entries scaled so that their squares cannot overflow.
-    scale = 1 / jnp.where(turns, size, 1)
-    a, b = jnp.where(turns, spread * scale, 1), off * scale
-    tangent = jnp.where(a < 0, -b, b) / (jnp.abs(a) + jnp.sqrt(a * a + b * b))
-    cosine = jnp.sqrt(1 / (1 + tangent * tangent))
-    sine = cosine * tangent
-    gram[p][p], gram[q][q] = gram[p][p] - tangent * off, gram[q][q] + tangent * off
-    gram[p][q] = gram[q][p] = jnp.zeros_like(off)
-    for r, row in enumerate(vectors):
-        row[p], row[q] = cosine * row[p] - sine * row[q], sine * row[p] + cosine * row[q]
-        if r not in (p, q):
-            left, right = gram[r][p], gram[r][q]
-            gram[r][p] = gram[p][r] = cosine * left - sine * right
-            gram[r][q] = gram[q][r] = sine * left + cosine * right
-
-
-def _upper(side: int) -> list[tuple[int, int]]:
-    return list(itertools.combinations_with_replacement(range(side), 2))
-
-
-def _symmetric(upper: list[Array], side: int) -> Matrix:
-    entries = dict(zip(_upper(side), upper, strict=True))
-    return [[entries[min(a, b), max(a, b)] for b in range(side)] for a in range(side)]
 
 
 def _clip_by_svd(blocks: Array, radius: Array) -> Array:

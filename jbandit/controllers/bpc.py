@@ -8,10 +8,18 @@ from jax import Array
 
 from jbandit.controllers.dap import dap_action, no_past, remember
 from jbandit.controllers.protocol import Controller, Feedback
-from jbandit.controllers.steps import descent, inner, require_optimiser, start_optimiser, unit_direction, zero_policy
+from jbandit.controllers.steps import (
+    descent,
+    inner,
+    put,
+    require_optimiser,
+    start_optimiser,
+    unit_direction,
+    zero_policy,
+)
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import safe_sqrt, total
+from jbandit.numerics.lanes import safe_sqrt, stored, total
 from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
@@ -20,7 +28,8 @@ from jbandit.problem.plant import Plant
 class BPCState(NamedTuple):
     past: Array  # [H, d, ...], newest first
     centre: Array  # [H, k, d, ...]
-    directions: Array  # [H, H, k, d, ...], the last H values of U, with this round's first
+    direction: Array  # [H, k, d, ...], this round's U
+    directions: Array  # [H, H, k, d, ...], the last H values of U. Round t's is in row t mod H
     optimiser: Any
     stream: Stream
     updates: Array  # [...]
@@ -65,9 +74,10 @@ class BPC(Controller):
     def init(self, plant: Plant, key: Array) -> BPCState:
         stream = Stream.of_key(key)
         centre = zero_policy(plant, self.memory, stream)
-        directions = remember(jnp.zeros((self.memory, *centre.shape), centre.dtype), unit_direction(stream, 1, centre))
+        direction = unit_direction(stream, 1, centre)
+        directions = put(jnp.zeros((self.memory, *centre.shape), centre.dtype), jnp.int32(1), direction)
         optimiser, none = start_optimiser(self.optimiser, centre), jnp.zeros(stream.high.shape, jnp.int32)
-        return BPCState(no_past(plant, self.memory, key), centre, directions, optimiser, stream, none)
+        return BPCState(no_past(plant, self.memory, key), centre, direction, directions, optimiser, stream, none)
 
     def act(self, plant: Plant, state: BPCState, x: Array) -> Array:
         return dap_action(plant, self.policy(plant, state), state.past, x)
@@ -75,19 +85,20 @@ class BPC(Controller):
     def update(self, plant: Plant, state: BPCState, feedback: Feedback) -> BPCState:
         centre, t = state.centre, jnp.asarray(feedback.t)
         weight = math.prod(centre.shape[:3]) / self.delta * jnp.asarray(feedback.cost)
+        weight, rate = stored((weight, self.step_size * t.astype(centre.dtype) ** -0.75))
         estimate = weight[None, None, None] * total(state.directions)
         move, optimiser = descent(self.optimiser, estimate, state.optimiser, centre)
-        centre = _project(centre + self.step_size * t.astype(centre.dtype) ** -0.75 * move, self.radius - self.delta)
-        directions = remember(state.directions, unit_direction(state.stream, t + 1, centre))
-        return BPCState(
-            remember(state.past, feedback.w), centre, directions, optimiser, state.stream, state.updates + 1
-        )
+        # Stored together, so that the ring is read before it is written and needs no copy.
+        moved, directions = stored((centre + rate * move, state.directions))
+        centre, direction = _project(moved, self.radius - self.delta), unit_direction(state.stream, t + 1, centre)
+        past, directions = remember(state.past, feedback.w), put(directions, t + 1, direction)
+        return BPCState(past, centre, direction, directions, optimiser, state.stream, state.updates + 1)
 
     def updates(self, state: BPCState) -> Array:
         return state.updates
 
     def policy(self, plant: Plant, state: BPCState) -> Array:
-        return state.centre + self.delta * state.directions[0]
+        return state.centre + self.delta * state.direction
 
 
 def _project(M: Array, radius: Array) -> Array:
@@ -95,4 +106,4 @@ def _project(M: Array, radius: Array) -> Array:
     norm = safe_sqrt(inner(M, M))
     outside = norm > radius
     shrink = jnp.where(outside, radius / jnp.where(outside, norm, 1), 1)
-    return M * jnp.where(jnp.isfinite(norm), shrink, jnp.nan)
+    return M * stored(jnp.where(jnp.isfinite(norm), shrink, jnp.nan))

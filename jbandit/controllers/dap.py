@@ -10,7 +10,7 @@ from jbandit.bco.reduction import Reduction, ReductionState
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import matvec, pad_rank, total
+from jbandit.numerics.lanes import dot, matvec, pad_rank, stored, total
 from jbandit.numerics.pytree import Numeric, assign, pytree
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
@@ -23,12 +23,12 @@ def no_past(plant: Plant, memory: int, key: Array) -> Array:
 
 def remember(past: Array, newest: Array) -> Array:
     """Shift `past [H, ...]`, which has the newest entry first."""
-    return jnp.concatenate([newest[None], past[:-1]])
+    return jnp.concatenate([stored(newest)[None], stored(past[:-1])])
 
 
 def dap_action(plant: Plant, M: Array, past: Array, x: Array) -> Array:
     """u `[k, ...]` for `M [H, k, d, ...]` and `past [H, d, ...]`, whose first row is w_{t-1}."""
-    return total(total(pad_rank(M, past.ndim + 1) * past[:, None]).swapaxes(0, 1)) - matvec(plant.K0, x)
+    return total(dot(pad_rank(M, past.ndim + 1), past[:, None]).swapaxes(0, 1)) - matvec(plant.K0, x)
 
 
 @pytree

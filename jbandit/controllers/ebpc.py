@@ -8,9 +8,9 @@ from jax import Array
 
 from jbandit.controllers.dap import dap_action, no_past, remember
 from jbandit.controllers.protocol import Controller, Feedback
-from jbandit.controllers.steps import inner, unit_direction, zero_policy
+from jbandit.controllers.steps import inner, put, unit_direction, zero_policy
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import one_kernel, safe_sqrt, total
+from jbandit.numerics.lanes import safe_sqrt, stored, total
 from jbandit.numerics.pytree import Numeric, assign, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.numerics.summation import Total
@@ -72,11 +72,13 @@ class EBPC(Controller):
     def update(self, plant: Plant, state: EBPCState, feedback: Feedback) -> EBPCState:
         t = jnp.asarray(feedback.t)
         row, size = t % self.memory, math.prod(state.centre.shape[:3])
-        estimate = size * jnp.asarray(feedback.cost)[None, None, None] * total(state.probes)
+        estimate = size * stored(jnp.asarray(feedback.cost))[None, None, None] * total(state.probes)
         # One round's share of the sum falls below float32's rounding in a long run, so the sum is compensated.
         pull = state.pull.plus(self.radius * self.step_size * (self.sigma * state.centre - state.waiting[row]))
-        past, waiting = remember(state.past, feedback.w), state.waiting.at[row].set(estimate)
-        return self._prepare(state._replace(past=past, pull=pull, waiting=waiting, updates=state.updates + 1), t + 1)
+        # Stored together, so that the rings are read before they are written and need no copy.
+        pull, estimate, waiting, probes = stored((pull, estimate, state.waiting, state.probes))
+        state = state._replace(pull=pull, waiting=put(waiting, t, estimate), probes=probes, updates=state.updates + 1)
+        return self._prepare(state._replace(past=remember(state.past, feedback.w)), t + 1)
 
     def updates(self, state: EBPCState) -> Array:
         return state.updates
@@ -100,12 +102,12 @@ class EBPC(Controller):
             return [shrink, across, extra, 1 / across, extra / (along * across)]
 
         given = inner(pull, pull), inner(pull, direction), stiffness, jnp.asarray(growth, pull.dtype)
-        shrink, across, extra, width, less = one_kernel(scalars, *given)
+        shrink, across, extra, width, less = stored(scalars(*given))
         probe = (across * direction + extra * pull) / self.radius
         return state._replace(
             centre=self.radius * shrink * pull,
             offset=self.radius * (width * direction - less * pull),
-            probes=state.probes.at[t % self.memory].set(probe),
+            probes=put(state.probes, t, probe),
         )
 
 

@@ -10,8 +10,9 @@ from jax import Array, lax
 from jbandit.controllers.dap import no_past, remember
 from jbandit.controllers.fitted import contest, forecast, planning, regression
 from jbandit.controllers.protocol import Controller, Feedback
+from jbandit.controllers.steps import put
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import over_lanes, pad_rank, total
+from jbandit.numerics.lanes import dot, over_lanes, pad_rank, total
 from jbandit.numerics.pytree import Numeric, assign, choose, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
@@ -82,12 +83,12 @@ class FittedCost(Controller):
 
     def act(self, plant: Plant, state: FittedState, x: Array) -> Array:
         gain, feedforward, offset = state.learned.plan
-        return offset + state.probe + total((total(feedforward * state.past[:, None]) - gain * x).swapaxes(0, 1))
+        return offset + state.probe + total((dot(feedforward, state.past[:, None]) - gain * x).swapaxes(0, 1))
 
     def update(self, plant: Plant, state: FittedState, feedback: Feedback) -> FittedState:
         t, w = feedback.t, jnp.asarray(feedback.w, plant.dtype)
         sample = jnp.concatenate([feedback.x, feedback.u, w, jnp.asarray(feedback.cost)[None]], dtype=plant.dtype)
-        samples = lax.dynamic_update_index_in_dim(state.samples, sample, (t - 1) % self.block, 0)
+        samples = put(state.samples, t - 1, sample)
 
         def learn(learned: Learned) -> Learned:
             one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))

@@ -13,7 +13,7 @@ from jbandit.controllers.protocol import Controller, FullFeedback
 from jbandit.controllers.steps import descent, require_optimiser, start_optimiser, zero_policy
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import add_up, matvec, total
+from jbandit.numerics.lanes import add_up, matvec, stored, total
 from jbandit.numerics.pytree import Numeric, assign, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
@@ -89,13 +89,14 @@ def surrogate_gradient(plant: Plant, M: Array, past: Array, cost: Callable[[Arra
     H, loop = len(M), plant.closed_loop()
 
     # Row j is what M adds to the action of round t - j.
-    terms = total(jnp.moveaxis(add_up(M[i][None] * past[i : i + H + 2, None] for i in range(H)), 2, 0))
+    terms = stored(add_up(M[i][None] * past[i : i + H + 2, None] for i in range(H)))
+    terms = stored(total(jnp.moveaxis(terms, 2, 0)))
     pushes = past[: H + 1] + _each_row(plant.B, terms[1:])
     y, _ = lax.scan(lambda y, push: (matvec(loop, y) + push, None), pushes[H], pushes[:H], reverse=True)
     by_y, by_v = jax.grad(lambda y, v: cost(y, v).sum(), (0, 1))(y, terms[0] - matvec(plant.K0, y))
 
     _, by_pushes = lax.scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=H + 1)
-    by_terms = jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)])
+    by_terms = stored(jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)]))
     return add_up(by_terms[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
 
 

@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jbandit.errors import InputError
-from jbandit.numerics.lanes import over_lanes, total
+from jbandit.numerics.lanes import dot, over_lanes, stored, total
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
@@ -18,12 +18,17 @@ def zero_policy(plant: Plant, memory: int, stream: Stream) -> Array:
 
 def unit_direction(stream: Stream, t: Any, like: Array) -> Array:
     """Round t's uniform draw from the unit sphere of policies."""
-    return stream.sphere(t, math.prod(like.shape[:3]), like.dtype).reshape(like.shape)
+    return stored(stream.sphere(t, math.prod(like.shape[:3]), like.dtype).reshape(like.shape))
+
+
+def put(ring: Array, t: Array, row: Array) -> Array:
+    """Keep round t's `row` in a ring of the last few rounds. Only that row is written."""
+    return lax.dynamic_update_index_in_dim(ring, stored(row), t % len(ring), 0, allow_negative_indices=False)
 
 
 def inner(a: Array, b: Array) -> Array:
     """The Frobenius product of two policies, as `[1, 1, 1, ...]`."""
-    return total((a * b).reshape(-1, *a.shape[3:]))[None, None, None]
+    return stored(total(dot(a, b).reshape(-1, *a.shape[3:])))[None, None, None]
 
 
 def require_optimiser(optimiser: Any) -> None:

@@ -7,14 +7,16 @@ block of rounds. With seeds on the last axis, every operation vectorises across 
 
 import functools
 import operator
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.numerics.pytree import Numeric
+
+T = TypeVar("T")
 
 # Up to this many terms, a sum is written out so that it fuses with its neighbours.
 UNROLLED = 16
@@ -31,8 +33,31 @@ def pad_rank(value: Numeric, rank: int) -> Array:
 
 
 def total(x: Array) -> Array:
-    """The sum over the first axis: `[d, ...]` to `[...]`."""
-    return add_up(x[j] for j in range(len(x))) if len(x) <= UNROLLED else x.sum(0)
+    """The sum over the first axis: `[d, ...]` to `[...]`. XLA's own reduction of it often fails to vectorise."""
+    if len(x) > UNROLLED**3:
+        return x.sum(0)
+    if len(x) <= 3 * UNROLLED:
+        return add_up(x[j] for j in range(len(x)))
+    rows = len(x) // UNROLLED
+    part = add_up(x[j * rows : (j + 1) * rows] for j in range(UNROLLED))
+    return add_up([total(part), *x[UNROLLED * rows :]])
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`total(a * b)`, without storing the products."""
+    return add_up(a[j] * b[j] for j in range(len(a))) if len(a) <= UNROLLED else total(a * b)
+
+
+def total_where(mask: Array, x: Array) -> Array:
+    """`total(where(mask, x, 0))`, without storing the terms. `x` has one row, or as many as `mask`."""
+    if len(mask) > 3 * UNROLLED:
+        return total(jnp.where(mask, x, 0))
+    return add_up(jnp.where(mask[j], x[j % len(x)], 0) for j in range(len(mask)))
+
+
+def stored(value: T) -> T:
+    """The same value, computed once. XLA would otherwise repeat cheap work in every loop that reads it."""
+    return lax.optimization_barrier(value)
 
 
 def matvec(matrix: Numeric, x: Array) -> Array:
@@ -55,19 +80,20 @@ def over_lanes(function: Callable[..., Any], in_axes: Any = -1) -> Callable[...,
     return jax.vmap(function, in_axes=in_axes, out_axes=-1)
 
 
-def one_kernel(function: Callable[..., Sequence[Array]], *arrays: Array) -> list[Array]:
-    """An elementwise `function(*arrays)` with several results, computed in a single loop.
+@jax.custom_jvp
+def together(*results: Array) -> list[Array]:
+    """The same arrays, which have one shape, computed in a single loop and kept in memory.
 
-    XLA's CPU back end gives each result its own loop and repeats the shared work in each. Its only kernel with
-    several results is the variadic reduction. So the inputs get a second, constant row, which LLVM folds away, and
-    the results are "summed" over the two rows. The values are exactly those of `function(*arrays)`.
+    XLA's CPU back end gives each result its own loop and repeats the shared work in each, and again in every user of
+    a cheap result. Its only kernel with several results is the variadic reduction. So each result gets a second row
+    of zeros, and is "summed" over the two rows.
     """
-    shape = (2, *jnp.broadcast_shapes(*(array.shape for array in arrays)))
+    shape = (2, *results[0].shape)
     first = lax.broadcasted_iota(jnp.int32, shape, 0) == 0
-
-    def masked(array: Array, filler: int) -> Array:
-        return lax.select(first, jnp.broadcast_to(array, shape), jnp.full(shape, filler, array.dtype))
-
-    results = [masked(result, 0) for result in function(*(masked(array, 1) for array in arrays))]
+    rows = [lax.select(first, jnp.broadcast_to(result, shape), jnp.zeros(shape, result.dtype)) for result in results]
     zeros = [result.dtype.type(0) for result in results]
-    return lax.reduce(results, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+    return lax.reduce(rows, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+
+
+# JAX's own rule for the reduction fails when only some results have a tangent.
+together.defjvp(lambda results, tangents: (together(*results), list(tangents)))

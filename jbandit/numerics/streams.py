@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbandit.numerics.lanes import one_kernel, total
+from jbandit.numerics.lanes import dot, pad_rank, together
 from jbandit.numerics.pytree import Numeric
 
 GENERATOR = "threefry2x32-20, counter (step, index), layout 1"
@@ -65,7 +65,7 @@ class Stream(NamedTuple):
 
     def words(self, step: Numeric, index: Numeric = 0) -> tuple[Array, Array]:
         """Two independent uint32 arrays `[...]`."""
-        first, second = one_kernel(threefry, *self, _word(step), _word(index))
+        first, second = together(*threefry(*jnp.broadcast_arrays(*self, _word(step), _word(index))))
         return first, second
 
     def at(self, step: Numeric) -> "Stream":
@@ -78,7 +78,7 @@ class Stream(NamedTuple):
 
     def uniform(self, step: Numeric, size: int, dtype: Any) -> Array:
         """Independent and uniform on [-1, 1]."""
-        return self._pairs(step, size, dtype, lambda a, b: (2 * a - 1, 2 * b - 1))
+        return jnp.concatenate(together(*(2 * draw - 1 for draw in self._pairs(step, size, dtype))))[:size]
 
     def signs(self, step: Numeric, size: int, dtype: Any) -> Array:
         """Independent signs. They use the float32 draw in either type, so that the types agree."""
@@ -86,50 +86,45 @@ class Stream(NamedTuple):
 
     def normal(self, step: Numeric, size: int, dtype: Any) -> Array:
         """Independent standard normals."""
-        return self._pairs(step, size, dtype, _box_muller)
+        length, turn = together(*self._pairs(step, size, dtype))
+        return _on_circles(_radius(length), turn)[:size]
 
     def sphere(self, step: Numeric, size: int, dtype: Any) -> Array:
         """Uniform on the unit sphere."""
         if size == 1:
             return self.signs(step, 1, dtype)
-        normal = self.normal(step, size, dtype)
-        return normal * lax.rsqrt(total(normal * normal))[None]
+        length, turn = together(*self._pairs(step, size, dtype))
+        radius = _radius(length)
+        normal = _on_circles(radius, turn)[:size]
+        square = dot(normal, normal) if size % 2 else dot(radius, radius)
+        return normal * jnp.sqrt(1 / square)[None]
 
-    def _pairs(self, step: Numeric, size: int, dtype: Any, transform: Any) -> Array:
-        """Entries j and j + ceil(size / 2) are `transform` of the two uniforms that one hash gives."""
-
-        def draw(high: Array, low: Array, step: Array, index: Array) -> Any:
-            coarse = threefry(high, low, step, index)
-            wide = jnp.dtype(dtype) == jnp.float64
-            fine = (
-                [(w.astype(dtype) + 0.5) / 2.0**32 for w in threefry(high, low, step, index + _LOW_BITS)]
-                if wide
-                else []
-            )
-            return transform(*((w.astype(dtype) + (fine[i] if wide else 0.5)) / 2.0**32 for i, w in enumerate(coarse)))
-
+    def _pairs(self, step: Numeric, size: int, dtype: Any) -> list[Array]:
+        """Two uniforms on (0, 1] from each hash: those behind entries j and j + ceil(size / 2) of a draw."""
         batch = jnp.broadcast_shapes(self.high.shape, jnp.shape(step))
         index = lax.broadcasted_iota(jnp.uint32, ((size + 1) // 2, *batch), 0)
-        return jnp.concatenate(one_kernel(draw, *self, _word(step), index))[:size]
+        high, low, step = (jnp.broadcast_to(word, index.shape) for word in (*self, _word(step)))
+        fine: Any = (0.5, 0.5)
+        if jnp.dtype(dtype) == jnp.float64:
+            fine = [(word.astype(dtype) + 0.5) / 2.0**32 for word in threefry(high, low, step, index + _LOW_BITS)]
+        return [(word.astype(dtype) + fine[i]) / 2.0**32 for i, word in enumerate(threefry(high, low, step, index))]
 
 
 def _word(value: Numeric) -> Array:
     return jnp.asarray(value).astype(jnp.uint32)
 
 
-def _box_muller(a: Array, b: Array) -> tuple[Array, Array]:
-    """Two normals from two uniforms on (0, 1]."""
-    radius = jnp.sqrt(-2 * jnp.log(jnp.minimum(a, 1 - float(jnp.finfo(a.dtype).epsneg))))
-    # XLA's sine does not vectorise on CPUs. On half the angle, the Taylor series reach rounding error quickly.
-    half = math.pi * (b - 0.5)
-    terms = 7 if a.dtype == jnp.float32 else 12
-    sine, cosine = half * _taylor(half * half, terms, 1), _taylor(half * half, terms, 0)
-    return radius * (cosine - sine) * (cosine + sine), radius * 2 * sine * cosine
+def _radius(uniform: Array) -> Array:
+    """The length of a pair of normals, as in Box and Muller's method."""
+    return jnp.sqrt(-2 * jnp.log(jnp.minimum(uniform, 1 - float(jnp.finfo(uniform.dtype).epsneg))))
 
 
-def _taylor(square: Array, terms: int, odd: int) -> Array:
-    """The series of cos(x), or of sin(x) / x if `odd`, in `square` = x^2."""
-    value = jnp.zeros_like(square)
-    for n in reversed(range(terms)):
-        value = value * square + (-1) ** n / math.factorial(2 * n + odd)
-    return value
+def _on_circles(radius: Array, turn: Array) -> Array:
+    """`[2m, ...]`: radius times the cosines, and then the sines, of the angles 2 pi (turn - 1/2) `[m, ...]`."""
+    # XLA's sine does not vectorise on CPUs. Folded into a quarter turn each way, one Taylor series gives both.
+    peak = pad_rank(np.array([0.5, 0.75], turn.dtype), turn.ndim + 1)
+    folded = jnp.abs(jnp.abs(turn[None] - peak) - 0.5) - 0.25
+    series: Any = 0.0
+    for power in reversed(range(1, 14 if turn.dtype == jnp.float32 else 22, 2)):
+        series = series * (folded * folded) + (-1) ** (power // 2) * (2 * math.pi) ** power / math.factorial(power)
+    return (radius[None] * folded * series).reshape(-1, *radius.shape[1:])

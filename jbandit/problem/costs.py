@@ -12,7 +12,7 @@ from jax import Array
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import matvec, over_lanes, total
+from jbandit.numerics.lanes import dot, matvec, over_lanes, total
 from jbandit.numerics.pytree import Numeric, assign, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.noise import length
@@ -125,7 +125,7 @@ class Quadratic(Separable):
         return checks.semidefinite(name, weight)
 
     def _term(self, weight: Any, z: Array) -> Array:
-        return total(z * matvec(weight, z))
+        return weight * dot(z, z) if jnp.ndim(weight) == 0 else dot(z, matvec(weight, z))
 
     def _term_bounds(self, weight: Any, size: int, radius: float) -> _TermBounds:
         least, most = np.linalg.eigvalsh(checks.as_matrix(weight, size))[[0, -1]]

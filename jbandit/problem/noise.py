@@ -100,7 +100,7 @@ class Gaussian(Memoryless):
         if self.bound is None:
             return _white(None, root @ root.T)
         # Pulling back scales the variance of round noise by E min(|z|^2, limit) / d, for standard normal z.
-        limit = (float(self.bound) / max(np.linalg.norm(root, 2), 1e-150)) ** 2
+        limit = (float(self.bound) / max(float(np.linalg.norm(root, 2)), 1e-150)) ** 2
         kept = scipy.special.chdtr(size + 2, limit) + limit / size * scipy.special.chdtrc(size, limit)
         facts = _white(float(self.bound), kept * root @ root.T)
         # For other noise that factor is only a lower bound.

@@ -4,16 +4,27 @@ A block holds at most one update for each seed. It is rolled once with the old p
 is fed, all seeds are updated together, and it is rolled again with the new policy after each seed's update.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jbandit.controllers.dap import FixedPolicy, ScheduledState
+from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.linear import Linear
-from jbandit.numerics.lanes import UNROLLED, add_up, matvec, pad_rank
+from jbandit.numerics.lanes import UNROLLED, matvec, pad_rank, stored
 from jbandit.problem.problem import Problem
 from jbandit.simulation.rollout import Block, Rollout
+
+# A loop costs a few kernel calls a step, and a written-out step a few hundredths of a second to compile.
+WRITTEN_OUT = 96  # rounds times states
+
+
+class Played(NamedTuple):
+    M: Array  # [H, k, d, lanes], the policy in force
+    past: Array  # [d, H, lanes], the last disturbances in time order
+    learned: Any  # the reduction's state
 
 
 class FastRollout(Rollout):
@@ -22,35 +33,47 @@ class FastRollout(Rollout):
         self.gain = controller.gain(self.plant) if isinstance(controller, Linear) else self.plant.K0
         self.closed_loop = self.plant.closed_loop(self.gain)
         self.reduction = None if isinstance(controller, Linear | FixedPolicy) else controller.reduction(self.plant)
-        self.length = 32 if self.reduction is None else self.reduction.schedule.frame
+        self.length = 16 if self.reduction is None else self.reduction.schedule.frame
 
     def init(self, keys: Array) -> Any:
-        return self.controller.init(self.plant, keys)
+        state = self.controller.init(self.plant, keys)
+        if isinstance(self.controller, Linear):
+            return state
+        past, learned = (state, ()) if self.reduction is None else state
+        return Played(self.controller.policy(self.plant, state), past.swapaxes(0, 1), learned)
 
     def play(self, x: Array, controller: Any, t: Array, w: Array) -> tuple[Array, Any, Block]:
         if isinstance(self.controller, Linear):
             x, block = self._roll(x, t, w, None)
             return x, controller, block
-        past = controller if self.reduction is None else controller.past
-        history = jnp.concatenate([past[::-1].swapaxes(0, 1), w], axis=1)
-        past = history[:, self.length :].swapaxes(0, 1)[::-1]
-        old = self.controller.policy(self.plant, controller)
+        old, past, learned = controller
+        history = stored(jnp.concatenate([past, w], axis=1))
+        past, w = history[:, len(t) :], history[:, -len(t) :]
         if self.reduction is None:
             x, block = self._roll(x, t, w, convolve(pad_rank(self.controller.M, 4), history))
-            return x, past, block._replace(M=jnp.repeat(old[..., None, :], self.length, axis=-2))
+            return x, Played(old, past, learned), block._replace(M=jnp.repeat(old[..., None, :], len(t), axis=-2))
 
         old_term = convolve(old, history)
-        learned, due = self.reduction.learn(controller.reduction, t, self._roll(x, t, w, old_term)[1].c)
-        new = self.reduction.point(learned)
+        learned, due = self.reduction.learn(learned, t, self._roll(x, t, w, old_term)[1].c)
+        new = stored(self.reduction.point(learned))
         after = t[:, None] > learned.last_update[None]
         x, block = self._roll(x, t, w, jnp.where(after[None], convolve(new, history), old_term))
         played = jnp.where(after[None, None, None], new[..., None, :], old[..., None, :])
-        return x, ScheduledState(past, self.reduction.tally(learned, t, block.c)), block._replace(updated=due, M=played)
+        return x, Played(new, past, self.reduction.tally(learned, t, block.c)), block._replace(updated=due, M=played)
 
     def _roll(self, x: Array, t: Array, w: Array, term: Array | None) -> tuple[Array, Block]:
-        """Play u = -Kx + `term [k, n, lanes]`. Only the closed loop itself is left inside the recurrence."""
-        drive = w if term is None else w + matvec(self.plant.B, term)
-        x, states = lax.scan(lambda x, push: (matvec(self.closed_loop, x) + push, x), x, drive.swapaxes(0, 1))
+        """Play u = -Kx + `term [k, n, lanes]`."""
+
+        def push(w: Array, term: Array | None) -> Array:
+            return w if term is None else w + matvec(self.plant.B, term)
+
+        def step(x: Array, given: tuple[Array, Array | None]) -> tuple[Array, Array]:
+            return stored(matvec(self.closed_loop, x) + push(*given)), x
+
+        # A loop is quickest with only the closed loop inside it.
+        written_out, term = len(t) * len(x) <= WRITTEN_OUT, stored(term)
+        given = jax.tree.map(lambda a: a.swapaxes(0, 1), (w, term) if written_out else (stored(push(w, term)), None))
+        x, states = lax.scan(step, x, given, unroll=written_out or 2)
         states = states.swapaxes(0, 1)
         u = -matvec(self.gain, states) if term is None else term - matvec(self.gain, states)
         c = self.problem.cost.evaluate(t[:, None], states, u, self.cost_stream)
@@ -60,12 +83,19 @@ class FastRollout(Rollout):
 def convolve(M: Array, history: Array) -> Array:
     """sum_i M[i] w_{t-i} as `[k, n, lanes]`, for `M [H, k, d, lanes]` and `history [d, H + n, lanes]` in time order."""
     H, k, d = M.shape[:3]
-    n = history.shape[1] - H
+    n, lanes = history.shape[1] - H, history.shape[2]
+    # One coordinate and a few lags at a time, which fit in the first-level cache. Zeros fill the last group.
+    groups = -(-H // UNROLLED)
+    lags = -(-H // groups)
+    spare = groups * lags - H
+    M, history = jnp.pad(M, [(0, spare), (0, 0), (0, 0), (0, 0)]), jnp.pad(history, [(0, 0), (spare, 0), (0, 0)])
 
-    def of_coordinate(weights: Array, w: Array) -> Array:
-        return add_up(weights[i][:, None] * w[None, H - 1 - i : H - 1 - i + n] for i in range(H))
+    def add_group(term: Array, place: Any) -> tuple[Array, None]:
+        j, first, zero = place[0], place[1] * lags, jnp.uint32(0)
+        for i in range(lags):
+            weights = lax.dynamic_slice(M, (first + i, zero, j, zero), (1, k, 1, M.shape[3]))[0]
+            term += weights * lax.dynamic_slice(history, (j, H + spare - 1 - first - i, zero), (1, n, lanes))
+        return stored(term), None
 
-    if H * d <= 4 * UNROLLED:
-        return add_up(of_coordinate(M[:, :, j], history[j]) for j in range(d))
-    zero = jnp.zeros((k, n, history.shape[-1]), history.dtype)
-    return lax.scan(lambda v, a: (v + of_coordinate(*a), None), zero, (jnp.moveaxis(M, 2, 0), history))[0]
+    places = np.indices((d, groups), np.uint32).reshape(2, -1).T
+    return lax.scan(add_group, jnp.zeros((k, n, lanes), history.dtype), places, unroll=len(places) <= 4)[0]

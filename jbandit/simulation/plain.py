@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jbandit.controllers.protocol import Feedback, FullFeedback
 from jbandit.errors import InputError
-from jbandit.numerics.lanes import over_lanes
+from jbandit.numerics.lanes import over_lanes, stored
 from jbandit.numerics.pytree import cast
 from jbandit.numerics.streams import Stream
 from jbandit.simulation.rollout import Block, Rollout
@@ -41,7 +41,8 @@ class PlainRollout(Rollout):
         u = self._each(lambda state, x: jnp.asarray(self.controller.act(plant, state, x), plant.dtype))(state, x)
         if u.shape[:-1] != (plant.inputs,):
             raise InputError(f"The controller's act returns shape {u.shape[:-1]}, but u needs {(plant.inputs,)}.")
-        c = cost(x, u, self.cost_stream)
+        u = stored(u)
+        c = stored(cost(x, u, self.cost_stream))
         after = self._each(update)(state, x, u, w, c, self.cost_stream)
         policy = self._each(lambda state, x: self.controller.policy(plant, state))(state, x)
         before, now = (self._each(lambda state, x: self.controller.updates(state))(s, x) for s in (state, after))

@@ -9,19 +9,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.controllers.protocol import Controller
+from jbandit.numerics.lanes import total, total_where
 from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
 from jbandit.simulation.rollout import State
 from jbandit.simulation.simulate import rollout_of
 
+# Saved work is reused while this stays the same. Raise it when a correction changes any controller's numbers, so that
+# the wrong ones are not carried on. A mere change to the layout of a `Run` needs a migration instead.
+NUMBERS_VERSION = 1
+
 
 class Run(NamedTuple):
-    """Plain arrays, unless the controller's own state holds more. The last block stays out of the totals until the
-    next one is played, so that they can be read at any round inside it."""
+    """Plain arrays, unless the controller's own state holds more. The last block stays apart from the earlier ones,
+    so that the totals can be read at any round inside it."""
 
     state: State
-    total: Total  # [lanes]
-    updates: Array  # [lanes]
+    earlier: tuple[Total, Array]  # the cost and the updates before the last block, each [lanes]
+    through: tuple[Total, Array]  # and after it
     costs: Array  # [n, lanes], of the last block
     updated: Array  # [n, lanes]
 
@@ -30,8 +35,8 @@ def begin(problem: Problem, controller: Controller, seeds: Array) -> Run:
     """The run before round 1. The problem and controller have been cast to one dtype, and `seeds` is uint32."""
     rollout, dtype = rollout_of(problem, controller, seeds), problem.plant.dtype
     block = (rollout.length, len(seeds))
-    none = jnp.zeros(len(seeds), jnp.int32)
-    return Run(rollout.start(), Total.zero(seeds.shape, dtype), none, jnp.zeros(block, dtype), jnp.zeros(block, bool))
+    none = Total.zero(seeds.shape, dtype), jnp.zeros(len(seeds), jnp.int32)
+    return Run(rollout.start(), none, none, jnp.zeros(block, dtype), jnp.zeros(block, bool))
 
 
 def advance(problem: Problem, controller: Controller, seeds: Array, run: Run, stops: Array) -> tuple[Run, Total, Array]:
@@ -41,19 +46,20 @@ def advance(problem: Problem, controller: Controller, seeds: Array, run: Run, st
     """
     rollout = rollout_of(problem, controller, seeds)
 
+    def add(totals: tuple[Total, Array], costs: Array, updated: Array) -> tuple[Total, Array]:
+        return totals[0].plus(total(costs)), totals[1] + total_where(updated, jnp.ones((1, 1), jnp.int32))
+
     def step(run: Run) -> Run:
         state, block = rollout.step(run.state)
-        updates = run.updates + run.updated.sum(0, dtype=jnp.int32)
-        return Run(state, run.total.plus(run.costs.sum(0)), updates, block.c, block.updated)
+        return Run(state, run.through, add(run.through, block.c, block.updated), block.c, block.updated)
 
-    def read_at(run: Run, stop: Array) -> tuple[Run, tuple[Total, Array]]:
+    def read_at(run: Run, stop: Array) -> tuple[Run, Any]:
         run = lax.while_loop(lambda run: run.state.rounds < stop, step, run)
         counted = (rollout.next_rounds(run.state) - rollout.length <= stop)[:, None]
-        total = run.total.plus(jnp.where(counted, run.costs, 0).sum(0))
-        return run, (total, run.updates + (counted & run.updated).sum(0, dtype=jnp.int32))
+        return run, add(run.earlier, jnp.where(counted, run.costs, 0), counted & run.updated)
 
-    run, (totals, updates) = lax.scan(read_at, run, stops)
-    return run, totals, updates
+    run, readings = lax.scan(read_at, run, stops)
+    return run, readings[0], readings[1]
 
 
 @functools.cache
@@ -65,7 +71,12 @@ def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
 @functools.cache
 def _options() -> dict[str, Any]:
     """XLA prefers 256-bit vectors by default. Options come and go between releases, so each is tried first."""
-    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512} if jax.default_backend() == "cpu" else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+    if jax.__version_info__ < (0, 11):
+        # The first pass drops the barriers of `stored` before they can act. The second fails on those that stay.
+        wanted["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
     return {name: value for name, value in wanted.items() if _accepted(name, value)}
 
 

@@ -12,6 +12,7 @@ from jbandit.controllers.linear import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.lanes import total_where
 from jbandit.numerics.pytree import Numeric, cast, is_traced
 from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
@@ -100,7 +101,7 @@ def simulate(
 
 
 def seed_words(seed: Numeric) -> Any:
-    seeds = jnp.asarray(seed) if is_traced(seed) or isinstance(seed, jax.Array) else np.asarray(seed)
+    seeds = jnp.asarray(seed) if is_traced(seed) else np.asarray(seed)
     if not jnp.issubdtype(seeds.dtype, jnp.integer) or seeds.ndim > 1 or seeds.size == 0:
         raise InputError(f"seed must be an integer or a vector of integers, not {seeds.dtype} of shape {seeds.shape}.")
     if not is_traced(seeds) and not 0 <= int(seeds.min()) <= int(seeds.max()) < 2**32:
@@ -115,11 +116,11 @@ def _simulate(
     rollout = rollout_of(problem, controller, seed.reshape(-1), fast)
 
     def step(carry: Any, _: None) -> Any:
-        state, total, updates = carry
+        state, cost, updates = carry
         counted = (rollout.next_rounds(state) <= horizon)[:, None]
         state, block = rollout.step(state)
-        total = total.plus(jnp.where(counted, block.c, 0).sum(0))
-        return (state, total, updates + (counted & block.updated).sum(0, dtype=jnp.int32)), block if record else None
+        cost = cost.plus(total_where(counted, block.c))
+        return (state, cost, updates + (counted & block.updated).sum(0, dtype=jnp.int32)), block if record else None
 
     def by_seed(array: Array) -> Array:
         """From `[blocks, ..., n, lanes]` to `[*seeds, T, ...]`."""

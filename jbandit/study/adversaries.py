@@ -21,7 +21,8 @@ from jbandit.study.tables import Count, Numbers, Table, located, parse_kind
 def _keys(required: str = "", optional: str = "", **others: Any) -> type[Table]:
     """A table of numeric keys. An optional key takes its default from the class that the table builds."""
     fields: dict[str, Any] = dict.fromkeys(required.split(), (Numbers, ...))
-    return create_model("Keys", __base__=Table, **fields | dict.fromkeys(optional.split(), (Numbers, None)) | others)
+    fields |= dict.fromkeys(optional.split(), (Numbers, None)) | others
+    return create_model("Keys", __base__=Table, **fields)
 
 
 class _TraceTable(FileOptions):
@@ -42,7 +43,7 @@ class _WeightTraceTable(_TraceTable):
 
 
 Kinds = Mapping[str, tuple[Callable[..., Any], type[Table]]]
-_NESTED = {"target": (Any, None), "weights": (Any, None)}
+_NESTED: dict[str, Any] = {"target": (Any, None), "weights": (Any, None)}
 SIGNALS: Kinds = {
     "constant": (problem.Constant, _keys("value")),
     "sinusoid": (problem.Sinusoid, _keys("amplitude period", "phase")),
@@ -88,6 +89,7 @@ class Builder:
 
     def _build(self, kinds: Kinds, raw: Any, where: str, default: str | None = None) -> tuple[Any, dict[str, Any]]:
         kind, table = parse_kind({name: model for name, (_, model) in kinds.items()}, raw, where, default)
+        keys: dict[str, Any]
         if isinstance(table, _TraceTable):
             with located(where):
                 keys = {"values": self._trace(table), "repeat": table.repeat, "hold": table.hold}
@@ -109,8 +111,8 @@ class Builder:
         if (table.file is None) == (table.values is None):
             raise InputError("A trace needs either file or values.")
         if table.file is not None:
-            columns = [table.columns] if isinstance(table.columns, str | int) else table.columns
-            rows = read_trace(self.folder / Path(table.file).expanduser(), **reading | {"columns": columns})
+            reading["columns"] = [table.columns] if isinstance(table.columns, str | int) else table.columns
+            rows = read_trace(self.folder / Path(table.file).expanduser(), **reading)
         elif reading:
             raise InputError(f"{next(iter(reading))} applies only to a trace read from a file.")
         else:

@@ -32,7 +32,7 @@ def tile_size(
     machine = machine or this_machine()
     if machine.platform == "cpu":
         d = problem.plant.states
-        best, room = 256 if d <= 2 else 128 if d <= 8 else 64 if d <= 32 else 32, CPU_TILE_BYTES
+        best, room = 256 if d <= 2 else 64 if d <= 8 else 32, CPU_TILE_BYTES
     else:
         best, room = DEVICE_LANES, min(DEVICE_TILE_BYTES, (machine.memory or 4 * DEVICE_TILE_BYTES) // 4)
     fitting = max(1, room // _lane_bytes(problem, controller, dtype))

@@ -91,10 +91,10 @@ def _controller_variables(study: Study, resolved: Resolved) -> dict[str, Any]:
         "kind": ("controller", [entry.kind for entry in entries]),
         "settings": (_RUN[:2], [[_pasteable(e, r) for r in row] for e, row in zip(entries, records, strict=True)]),
         "bound": (_RUN[:2], [[record.get("bound", np.nan) for record in row] for row in records]),
-        "beats_K0": (_RUN[:2], np.int8([[int(record.get("beats_K0", -1)) for record in row] for row in records])),
+        "beats_K0": (_RUN[:2], np.array([[record.get("beats_K0", -1) for record in row] for row in records], np.int8)),
         "sweep": ("controller", [entry.sweep for entry in entries]),
         "sweep_key": ("controller", [key for key, _ in swept]),
-        "sweep_value": ("controller", [float(value) for _, value in swept]),
+        "sweep_value": ("controller", np.array([value for _, value in swept], float)),
     }
 
 

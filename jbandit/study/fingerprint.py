@@ -39,7 +39,7 @@ def fingerprint(*trees: Any) -> str:
 
 @functools.cache
 def code_version() -> str:
-    """Stands for the code that plays a tile. A version number would miss two commits between releases."""
+    """Stands for the code that plays a tile, which a client and its workers must share."""
     package = Path(__file__).parents[1]
     files = [file for pattern in _PLAYING for file in sorted(package.glob(pattern))]
     return fingerprint(jax.__version__, [file.read_text("utf-8") for file in files])
@@ -165,7 +165,7 @@ def _installed(module: str) -> bool:
 
 @functools.cache
 def _release(module: str) -> tuple[str, str]:
-    """A package's version and the module's source. `code_version` covers our own."""
+    """A package's version and the module's source. `NUMBERS_VERSION` covers our own."""
     top = module.partition(".")[0]
     if top == "jbandit" or top in sys.stdlib_module_names:
         return "", ""

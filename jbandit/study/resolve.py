@@ -29,8 +29,8 @@ def _covers(study: Study, records: Records | None) -> bool:
 
 def comparator_records(study: Study, progress: Progress) -> Records:
     """For each horizon: K or M, how it was found, whether that converged, and a gain's certificate."""
-    if _covers(study, earlier := study.resolved.get("comparator")):
-        return earlier
+    if _covers(study, study.resolved.get("comparator")):
+        return study.resolved["comparator"]
     records = {}
     for done, horizon in enumerate(study.horizons, 1):
         with located("comparator"):

@@ -13,8 +13,9 @@ import xarray as xr
 from jbandit.controllers import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
+from jbandit.simulation.resumable import NUMBERS_VERSION
 from jbandit.study import dataset, limits, precision, sizes
-from jbandit.study.fingerprint import code_version, fingerprint
+from jbandit.study.fingerprint import fingerprint
 from jbandit.study.resolve import (
     Progress,
     Resolved,
@@ -64,7 +65,7 @@ def plant_notes(study: Study) -> list[str]:
 
 
 def _identity(study: Study) -> str:
-    return fingerprint(code_version(), study.digest(), study.horizons, study.problem)
+    return fingerprint(NUMBERS_VERSION, study.digest(), study.horizons, study.problem)
 
 
 def _run(study: Study, notes: list[str], store: Store | None, client: Any, progress: Progress) -> xr.Dataset:
@@ -73,7 +74,9 @@ def _run(study: Study, notes: list[str], store: Store | None, client: Any, progr
     records = [resolved.comparator[str(horizon)] for horizon in study.horizons]
     if study.dtype == "float32" and "K" in records[-1]:
         notes = notes + precision.check_loop(study.problem, np.array(records[-1]["K"]), "the comparator")
-    extras = {"comparator": [comparator_of(record) for record in records]} if study.comparator["kind"] != "none" else {}
+    extras: dict[str, list[Any]] = {}
+    if study.comparator["kind"] != "none":
+        extras["comparator"] = [comparator_of(record) for record in records]
     if any(entry.tuning == "auto" or (entry.kind == "linear" and not entry.settings) for entry in study.entries):
         extras["K0"] = [Linear()] * len(study.horizons)
     jobs = [

@@ -17,10 +17,11 @@ from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
 from jbandit.numerics.pytree import cast
 from jbandit.problem.problem import Problem
+from jbandit.simulation.resumable import NUMBERS_VERSION
 from jbandit.simulation.simulate import MAX_HORIZON, require_controller
 from jbandit.study.chunks import FIRST_CALL_ROUNDS, tile_size
 from jbandit.study.cluster import Workers
-from jbandit.study.fingerprint import UNREADABLE, code_version, fingerprint
+from jbandit.study.fingerprint import UNREADABLE, fingerprint
 from jbandit.study.machine import Machine
 from jbandit.study.pools import Pool, Threads
 from jbandit.study.store import Store
@@ -112,7 +113,7 @@ def _cut(
 ) -> dict[Tile, str]:
     """The tiles, each with a name that stands for all that its numbers depend on."""
     dtype, tiles = problem.plant.A.dtype, {}
-    shared = "" if store is None else fingerprint(code_version(), machine.platform, problem, seeds)
+    shared = "" if store is None else fingerprint(NUMBERS_VERSION, machine.platform, problem, seeds)
     if store is not None and any(name.startswith(UNREADABLE) for name in (shared, *controllers)):
         _log.warning(
             "A function or controller uses something that cannot be compared between runs, such as a file or a lock. "

@@ -111,7 +111,17 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     document |= {"controller": table.controller, "comparator": comparator}
     seeds = range(table.first_seed, table.first_seed + table.seeds)
     study = Study(
-        problem, horizons, seeds, document["title"], table.dtype, table.record, entries, comparator, document, tuple(notes), {}
+        problem,
+        horizons,
+        seeds,
+        document["title"],
+        table.dtype,
+        table.record,
+        entries,
+        comparator,
+        document,
+        tuple(notes),
+        {},
     )
     if table.resolved.get("digest") == study.digest():
         return dataclasses.replace(study, resolved=table.resolved)

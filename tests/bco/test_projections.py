@@ -22,7 +22,7 @@ def awkward_matrices(rows, columns):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 2e-5), (np.float64, 1e-12)])
-@pytest.mark.parametrize(("rows", "columns"), [(1, 3), (2, 2), (4, 3), (4, 4), (5, 6)])
+@pytest.mark.parametrize(("rows", "columns"), [(1, 3), (2, 2), (4, 3), (4, 4), (5, 6), (8, 8), (9, 10)])
 def test_spectral_balls_against_the_svd(rows, columns, dtype, tolerance):
     radii, matrices = [1.0, 0.4, 0.0], awkward_matrices(rows, columns).astype(dtype)
     points = np.stack([np.moveaxis(matrices, 0, -1)] * 3)

@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 from jbandit.numerics.cycle import Cycle
-from jbandit.numerics.lanes import matvec, one_kernel, safe_sqrt, total
+from jbandit.numerics.lanes import dot, matvec, safe_sqrt, together, total, total_where
 from jbandit.numerics.pytree import cast
 from jbandit.numerics.summation import Total
 
@@ -49,9 +49,16 @@ def test_products_and_sums_over_a_trailing_batch(size):
     np.testing.assert_allclose(summed, x.sum(0), atol=1e-5)
 
 
-def test_one_kernel_changes_no_value():
+@pytest.mark.parametrize("size", [1, 16, 17, 48, 49, 1000, 4097])
+def test_sums_of_every_length(size):
+    a, b = np.random.default_rng(size).integers(-9, 10, size=(2, size, 3)).astype(np.float32)
+    sums = jax.jit(lambda a, b: (total(a), dot(a, b), total_where(a > 0, b), total_where(a > 0, b[:1])))(a, b)
+    np.testing.assert_array_equal(sums, [a.sum(0), (a * b).sum(0), ((a > 0) * b).sum(0), (a > 0).sum(0) * b[0]])
+
+
+def test_together_changes_no_value():
     a, b = np.array([0, 1.5, np.inf, np.nan], np.float32), np.array([[2], [-4]], np.float32)
-    first, second = jax.jit(lambda a, b: one_kernel(lambda a, b: (a + b, a / b), a, b))(a, b)
+    first, second = jax.jit(lambda a, b: together(a + b, a / b))(a, b)
     np.testing.assert_array_equal(first, a + b)
     np.testing.assert_array_equal(second, a / b)
 

@@ -55,7 +55,7 @@ def assert_follows_the_paper(problem, horizon, fast, schedule="random", coins=No
     return outcome.rounds
 
 
-@pytest.mark.parametrize(("d", "k"), [(3, 2), (1, 2), (2, 2)])
+@pytest.mark.parametrize(("d", "k"), [(3, 2), (1, 2), (2, 2), (5, 3)])
 def test_both_rollouts_follow_algorithm_1(d, k):
     fast, plain = (assert_follows_the_paper(random_problem(d, k), 401, fast) for fast in (True, False))
     np.testing.assert_allclose(fast.w, plain.w, atol=1e-15)

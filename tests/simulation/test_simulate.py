@@ -9,6 +9,7 @@ from jbandit import Controller, InputError, Plant, Problem, pytree, simulate
 from jbandit.controllers import BLC, FixedPolicy, Linear
 from jbandit.numerics.pytree import cast
 from jbandit.problem import L1, Constant, CustomCost, Quadratic, Uniform
+from jbandit.simulation.fast import convolve
 from jbandit.simulation.resumable import advance, begin
 
 A, B = [[1, 1], [0, 1]], [[0], [1]]
@@ -171,3 +172,11 @@ def test_where_a_run_stops_never_changes_the_numbers(batch):
 def test_bad_arguments_are_named(arguments, message):
     with pytest.raises(InputError, match=message):
         simulate(**{"problem": SCALAR, "controller": Linear(), "seed": 0, "horizon": 10, **arguments})
+
+
+@pytest.mark.parametrize(("memory", "states"), [(1, 1), (16, 5), (17, 2), (35, 1)])
+def test_the_convolution_in_groups_of_lags(memory, states):
+    rng = np.random.default_rng(memory)
+    M, history = rng.integers(-9, 9, (memory, 2, states, 3)), rng.integers(-9, 9, (states, memory + 5, 3))
+    expected = [np.einsum("ikdl,dil->kl", M, history[:, t : t + memory][:, ::-1]) for t in range(5)]
+    np.testing.assert_array_equal(jax.jit(convolve)(np.float32(M), np.float32(history)), np.stack(expected, axis=1))

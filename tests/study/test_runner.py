@@ -182,7 +182,7 @@ def test_saved_work_is_used_only_if_nothing_has_changed(tmp_path, monkeypatch):
     assert not reused(seeds=range(1, 2))
     assert not reused(dtype="float64")
     assert reused()
-    monkeypatch.setattr(runner, "code_version", lambda: "next release")
+    monkeypatch.setattr(runner, "NUMBERS_VERSION", 2)
     assert not reused()
 
 
@@ -239,8 +239,8 @@ def stable(d):
     ("d", "seeds", "machine", "lanes"),
     [
         (2, 10_240, Machine("cpu", 1, 2, None), 256),
-        (4, 10_240, Machine("cpu", 1, 2, None), 128),
-        (16, 10_240, Machine("cpu", 1, 2, None), 64),
+        (4, 10_240, Machine("cpu", 1, 2, None), 64),
+        (16, 10_240, Machine("cpu", 1, 2, None), 32),
         (2, 256, Machine("cpu", 1, 2, None), 128),
         (2, 1024, Machine("cpu", 1, 64, None), 64),
         (2, 1, Machine("cpu", 4, 4, None), 1),

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from runner_cases import NOISY, Dither, python, steady_cost
+from runner_cases import NOISY, Dither, python
 
-from jbandit import InputError
+from jbandit import InputError, run_study
 from jbandit.controllers.blc import BLC
 from jbandit.problem import Signs, Trace, Uniform
 from jbandit.study.fingerprint import UNREADABLE, fingerprint
 from jbandit.study.store import Store
-from jbandit.study.tiles import Chunk
 
 
 def never():
@@ -76,15 +75,15 @@ def test_an_impossible_folder_is_refused_at_once(tmp_path):
         pass
 
 
-def test_a_stored_unfinished_run_of_format_1_is_read(tmp_path):
-    """The files hold STEADY under K0, stopped at round 40 of 100. Never write them again: add another version."""
-    shutil.copytree(Path(__file__).parents[1] / "stored" / "partial-v1", tmp_path / "a.nc.partial")
-    with Store(tmp_path / "a.nc", "format test") as store:
-        assert store.remember("lanes", never) == 2
-        chunk = Chunk.from_arrays(store.load("tile"))
-    assert chunk.rounds == 40 and chunk.updates.tolist() == [[0, 0], [0, 0]]
-    np.testing.assert_allclose(chunk.costs.T, [steady_cost([10, 40])] * 2, rtol=1e-14)
-    np.testing.assert_allclose(chunk.state[1], [[2, 2]])
+def test_a_stored_unfinished_run_of_format_1_carries_on(tmp_path):
+    """Every kind of controller, stopped at round 40 of 100. Never write the files again: add another version."""
+    stored, shares = Path(__file__).parents[1] / "stored", []
+    shutil.copytree(stored / "unfinished-v1", tmp_path / "a.nc.partial")
+    resumed = run_study(stored / "unfinished-v1.toml", tmp_path / "a.nc", progress=lambda *seen: shares.append(seen))
+    assert shares[0] == ("Simulating", 0.4)
+    unbroken = run_study(stored / "unfinished-v1.toml")
+    np.testing.assert_allclose(resumed["regret_curve"], unbroken["regret_curve"], rtol=1e-6, atol=1e-6)
+    np.testing.assert_array_equal(resumed["updates"], unbroken["updates"])
 
 
 def defined(source, **names):
