@@ -104,11 +104,11 @@ def main(repeats: int, cache: bool = False, **request: Any) -> None:
         began = time.perf_counter()
         cost = run()
         times.append(time.perf_counter() - began)
-    # Without a repeat, compilation is taken off the only run.
+    # With a repeat, all that the first run takes longer counts as compilation. Without, JAX's own figure does.
     seconds = min(times[1:], default=times[0] - sum(compiling))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     rate = request["seeds"] * request["rounds"] / seconds
-    answer = {"rate": rate, "seconds": seconds, "cost": cost, "compile": sum(compiling), "peak": peak}
+    answer = {"rate": rate, "seconds": seconds, "cost": cost, "compile": times[0] - seconds, "peak": peak}
     print(json.dumps(answer | {"device": jax.devices()[0].device_kind}))
 
 

@@ -16,9 +16,9 @@ from typing import Any
 
 HERE = Path(__file__).parent
 WORKLOADS = json.loads((HERE / "workloads.json").read_text())["workloads"]
-ROUNDS = 20_000
+ROUNDS = 50_000
 SEEDS = {"small": 2048, "medium": 1024, "large": 128}
-TURNS = 2  # baselines and product take turns, and the best of each counts: other tenants only ever slow a run
+TURNS = 3  # baselines and product take turns, and the best of each counts: other tenants only ever slow a run
 TOLERANCE = 0.01  # on the mean cost per round, which is over five standard errors on every workload
 
 

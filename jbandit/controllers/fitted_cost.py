@@ -12,7 +12,7 @@ from jbandit.controllers.fitted import contest, forecast, planning, regression
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.controllers.steps import put
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import dot, over_lanes, pad_rank, total
+from jbandit.numerics.lanes import dot, each, pad_rank, total
 from jbandit.numerics.pytree import Numeric, assign, choose, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
@@ -93,7 +93,10 @@ class FittedCost(Controller):
         def learn(learned: Learned) -> Learned:
             one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
             with jax.default_matmul_precision("highest"):
-                return (over_lanes(one_seed) if w.ndim > 1 else one_seed)(learned, samples)
+                if w.ndim == 1:
+                    return one_seed(learned, samples)
+                by_seed = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (learned, samples))
+                return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), each(one_seed, *by_seed))
 
         learned = lax.cond(t % self.block == 0, learn, lambda learned: learned, state.learned)
         first = pad_rank(_first_probes(plant) * jnp.sqrt(self.exploration), w.ndim) * jnp.sqrt(total(w * w) / len(w))

@@ -80,6 +80,17 @@ def over_lanes(function: Callable[..., Any], in_axes: Any = -1) -> Callable[...,
     return jax.vmap(function, in_axes=in_axes, out_axes=-1)
 
 
+def each(function: Callable[..., T], *arrays: Any) -> T:
+    """Map `function` over the first axis, for code with matrix factorisations.
+
+    On a CPU it goes one at a time, because jaxlib's batched LAPACK calls can deadlock when programs run side by side.
+    """
+    function = jax.jit(function)  # traced once for both kinds of platform
+    return lax.platform_dependent(
+        *arrays, cpu=lambda *arrays: lax.map(lambda one: function(*one), arrays), default=jax.vmap(function)
+    )
+
+
 @jax.custom_jvp
 def together(*results: Array) -> list[Array]:
     """The same arrays, which have one shape, computed in a single loop and kept in memory.

@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import re
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -17,6 +18,7 @@ from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
 from jbandit.simulation.resumable import advance, begin, compiled
 from jbandit.study.chunks import next_pace
+from jbandit.study.machine import cores
 
 STOPS = 32  # readings in one call. It is fixed, so that all horizons share a compilation
 
@@ -127,17 +129,25 @@ def _shared(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
         return _compiled_once(compiled(function), signature)
 
 
+# jaxlib splits a batched LAPACK call over its thread pool, and waits for the parts on a thread of that pool. Programs
+# that do so on every thread at once wait for ever.
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+_lapack_turns = threading.Semaphore(max(1, cores() // 4))
+
+
 @functools.lru_cache(maxsize=1024)
-def _compiled_once(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
+def _compiled_once(function: Any, signature: Any) -> Callable[..., Any]:
     """Threads that meet a new signature together would each compile it. This lets one go first."""
-    lock, warm = threading.Lock(), threading.Event()
+    lock = threading.Lock()
+    program: list[Any] = []
 
     def call(*arguments: Any) -> Any:
         with lock:
-            if not warm.is_set():
-                result = function(*arguments)
-                warm.set()
-                return result
-        return function(*arguments)
+            if not program:
+                lowered = function.lower(*arguments)
+                hazard = _BATCHED_LAPACK.search(lowered.as_text())
+                program.extend((lowered.compile(), _lapack_turns if hazard else contextlib.nullcontext()))
+        with program[1]:
+            return jax.block_until_ready(program[0](*arguments))
 
     return call

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbandit.controllers.fitted.regression import Fit, absorb, no_fit, values
+from jbandit.numerics.lanes import each
 from jbandit.numerics.pytree import choose
 
 KEEP = (0.01, 0.8)  # the shares of their past that the first two keep in each block. The third keeps ever more
@@ -35,7 +36,7 @@ def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Verdict]
     keep = jnp.array([*KEEP, blocks / (blocks + 2)], z.dtype)
     # The first blocks are solved in full. Later ones only correct a good fit.
     iterations = 16 + (2 * len(z) ** 2 / blocks).astype(jnp.int32)
-    fits, noises = jax.vmap(lambda fit, keep: absorb(fit, keep, z, cost, iterations))(fits, keep)
+    fits, noises = each(lambda fit, keep: absorb(fit, keep, z, cost, iterations), fits, keep)
     best = jnp.argmin(fits.error * jnp.array(HANDICAPS, z.dtype))
     winner, noise = jax.tree.map(lambda a: a[best], (fits, noises))
     fits = jax.vmap(lambda fit: choose(fit.error > OUTCLASSED * winner.error, winner, fit))(fits)
