@@ -8,7 +8,6 @@ With --keep, results already in experiments/results are used as they are.
 import argparse
 import itertools
 import multiprocessing
-import re
 import shutil
 import time
 from concurrent.futures import ProcessPoolExecutor
@@ -59,7 +58,7 @@ def markdown(header: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(cells)} |" for cells in [header, ["---"] * len(header), *rows])
 
 
-def interval(stats: xr.Dataset, name: str, style: str = ".3g", divisor: float = 1) -> str:
+def interval(stats: xr.Dataset, name: str, style: str = ".3f", divisor: float = 1) -> str:
     value, low, high = (stats[name + end].item() / divisor for end in ("", "_low", "_high"))
     if not np.isfinite(value):
         return "diverged" if stats["diverged"].any() else "none"
@@ -75,7 +74,8 @@ def regimes(results: dict[str, xr.Dataset]) -> str:
     for ax, (name, result) in zip(figure.subplots(1, 3), results.items(), strict=True):
         report.plot_rate(result.sel(controller=["blc"]), rate=RATES[name], ax=ax).set_title(name)
         stats = last(result).sel(controller="blc")
-        rows.append([name, f"{RATES[name]:.2f}", *(interval(stats, key) for key in ("exponent", "regret", "gap_left"))])
+        cells = interval(stats, "exponent"), interval(stats, "regret", ",.0f"), interval(stats, "gap_left")
+        rows.append([name, f"{RATES[name]:.3f}", *cells])
     figure.savefig(DOCS / "figures" / "regimes.png", dpi=150)
     return markdown(["Regime", "Theorem's exponent", "Fitted exponent", "Regret at 10^6", "Gap left"], rows)
 
@@ -88,26 +88,27 @@ def constants(results: dict[str, xr.Dataset]) -> str:
     rows = [
         [
             f"{T:,}",
-            *(interval(stats.sel(horizon=T, controller=name), "regret", ".4g", T) for name in names),
+            *(interval(stats.sel(horizon=T, controller=name), "regret", ",.2f", T) for name in names),
             f"{bound / T:.2g}",
         ]
         for T, bound in zip(result["horizon"].to_numpy(), result["bound"].max("controller").to_numpy(), strict=True)
     ]
-    return markdown(["T", *names, "Bound"], rows)
+    return markdown(["Per round, at T =", *names, "Bound"], rows)
 
 
 def schedule(results: dict[str, xr.Dataset]) -> str:
-    return _longest_horizon(results["schedule"], "schedule")
+    return _longest_horizon(results["schedule"], "schedule", "summary")
 
 
 def fitted_cost_fails(results: dict[str, xr.Dataset]) -> str:
-    return _longest_horizon(results["fitted-cost-fails"], "fitted-cost-fails")
+    return _longest_horizon(results["fitted-cost-fails"], "fitted-cost-fails", "spread")
 
 
-def _longest_horizon(result: xr.Dataset, name: str) -> str:
-    report.save_figure(result, DOCS / "figures" / f"{name}.png")
-    stats, keys = last(result), ("regret", "gap_left", "exponent")
-    rows = [[str(c), *(interval(stats.sel(controller=c), key) for key in keys)] for c in stats["controller"].to_numpy()]
+def _longest_horizon(result: xr.Dataset, name: str, plot: str) -> str:
+    report.save_figure(result, DOCS / "figures" / f"{name}.png", plot)
+    stats, styles = last(result), {"regret": ".3g", "gap_left": "#.3g", "exponent": ".2f"}
+    names = stats["controller"].to_numpy().tolist()
+    rows = [[c, *(interval(stats.sel(controller=c), *style) for style in styles.items())] for c in names]
     return markdown(["Controller", f"Regret at T = {stats['horizon'].item():,}", "Gap left", "Exponent"], rows)
 
 
@@ -116,9 +117,9 @@ def noises(results: dict[str, xr.Dataset]) -> str:
     for name, result in results.items():
         stats = last(result)
         T, order = stats["horizon"].item(), stats["controller"].sortby(stats["regret"]).to_numpy().tolist()
-        means.append([name, *(interval(stats.sel(controller=c), "regret", divisor=T) for c in (*KINDS, "K0"))])
+        means.append([name, *(interval(stats.sel(controller=c), "regret", ".2f", T) for c in (*KINDS, "K0"))])
         steps = [
-            f"{worse} +{interval(stats.sel(controller=worse, other=better), 'difference', '.2g', T)}"
+            f"{worse} +{interval(stats.sel(controller=worse, other=better), 'difference', '.2f', T)}"
             for better, worse in itertools.pairwise(order)
         ]
         differences.append([name, order[0], *steps])
@@ -179,8 +180,8 @@ def main() -> None:
     page = DOCS / "experiments.md"
     for name, experiment in chosen.items():
         table = experiment({study: open_result(RESULTS / f"{study}.nc") for study in EXPERIMENTS[experiment]})
-        before, after = re.split(f"(?<=<!-- {name} -->\n).*?(?=<!-- end -->)", page.read_text("utf-8"), flags=re.DOTALL)
-        page.write_text(f"{before}{table}\n{after}", "utf-8")
+        before, rest = page.read_text("utf-8").split(start := f"<!-- {name} -->\n")
+        page.write_text(f"{before}{start}{table}\n\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time jbandit's study path beside the baselines, and print Markdown tables.
 
-    python experiments/benchmark/run.py [core] [controllers] [scaling]
+    python experiments/benchmark/run.py [core] [compiling] [controllers] [scaling]
 
 It needs gcc, and Linux to pin a process to one core. Run nothing else meanwhile. Only ratios carry over to another
 machine. Where JAX has a GPU, jbandit and plain_jax.py use it.
@@ -18,6 +18,7 @@ HERE = Path(__file__).parent
 WORKLOADS = json.loads((HERE / "workloads.json").read_text())["workloads"]
 ROUNDS = 50_000
 SEEDS = {"small": 2048, "medium": 1024, "large": 128}
+FAST = ("blc", "linear", "minibatch")
 TURNS = 3  # baselines and product take turns, and the best of each counts: other tenants only ever slow a run
 TOLERANCE = 0.01  # on the mean cost per round, which is over five standard errors on every workload
 
@@ -35,6 +36,10 @@ def product(
 ) -> dict[str, Any]:
     request = {"name": name, "seeds": seeds, "rounds": rounds, "repeats": 2} | more
     return json.loads(call([sys.executable, HERE / "measure.py", json.dumps(request)], cores, env=env))
+
+
+def cached(folder: str) -> dict[str, Any]:
+    return {"cache": True, "env": os.environ | {"XDG_CACHE_HOME": folder}}
 
 
 def _parsed(output: str) -> dict[str, float]:
@@ -70,19 +75,18 @@ def require_agreement(name: str, what: str, ours: dict[str, Any], theirs: dict[s
 
 def core() -> None:
     header(
-        *("workload", "study, M/s", "C, M/s", "÷ C", "÷ C LANES=16", "÷ plain JAX", "with comparator ÷ bare, time"),
-        *("compile, s", "cached, s", "peak, MB", "cost", "C's cost"),
+        *("Workload", "Study, M/s", "C, M/s", "÷ C", "÷ C, LANES=16", "÷ plain JAX"),
+        *("With comparator ÷ bare, time", "Peak, MB", "Cost per round", "C's"),
     )
     for name, seeds in SEEDS.items():
         with tempfile.TemporaryDirectory() as cache:
-            cached = {"cache": True, "env": os.environ | {"XDG_CACHE_HOME": cache}}
             turns = [
                 (
                     c_baseline(name, 1),
-                    product(name, seeds),
+                    product(name, seeds, **cached(cache)),
                     c_baseline(name, 16),
-                    product(name, seeds, path="bare"),
-                    product(name, seeds, path="with comparator", **cached),
+                    product(name, seeds, path="bare", **cached(cache)),
+                    product(name, seeds, path="with comparator", **cached(cache)),
                 )
                 for _ in range(TURNS)
             ]
@@ -94,32 +98,36 @@ def core() -> None:
         require_agreement(name, "plain JAX", product(name, seeds, short, repeats=1), plain, 3 * TOLERANCE)
         ratios = [ours["rate"] / other["rate"] for other in (scalar, vector, plain)]
         row(
-            *(
-                name,
-                ours["rate"] / 1e6,
-                scalar["rate"] / 1e6,
-                *ratios[:2],
-                round(ratios[2]),
-                bare["rate"] / full["rate"],
-            ),
-            *(turns[0][4]["compile"], turns[1][4]["compile"], round(full["peak"] / 1e6)),
+            *(name, ours["rate"] / 1e6, scalar["rate"] / 1e6, f"{ratios[0]:.2f}", f"{ratios[1]:.2f}", round(ratios[2])),
+            *(f"{bare['rate'] / full['rate']:.2f}", round(turns[0][4]["peak"] / 1e6)),
             *(f"{ours['cost']:.3f}", f"{scalar['cost']:.3f}"),
         )
     print(f"\nDevice: {ours['device']}")
 
 
+def compiling() -> None:
+    header("Workload", "Two cores, s", "One core, s", "From the cache, s")
+    for name, seeds in SEEDS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            ways = ({"cores": 2, **cached(cache)}, {}, {"cores": 2, **cached(cache)})
+            row(name, *(f"{product(name, seeds, 100, path='with comparator', **way)['compile']:.1f}" for way in ways))
+
+
 def controllers() -> None:
-    header("controller", *(f"{name}, ÷ blc (compile, s)" for name in SEEDS))
+    header("Controller", *(f"{name}: speed ÷ blc (compiling, s)" for name in SEEDS))
     reference: dict[str, float] = {}
-    for kind in ("blc", "linear", "minibatch", "gpc", "bpc", "ebpc", "fitted-cost", "own"):
-        runs = {name: product(name, seeds // 4, 5000, kind=kind, repeats=1) for name, seeds in SEEDS.items()}
+    for kind in (*FAST, "gpc", "bpc", "ebpc", "fitted-cost", "own"):
+        runs = {
+            name: product(name, seeds // 4, 50_000 if kind in FAST else 4096, kind=kind)
+            for name, seeds in SEEDS.items()
+        }
         reference = reference or {name: run["rate"] for name, run in runs.items()}
         row(kind, *(f"{run['rate'] / reference[name]:.2g} ({run['compile']:.1f})" for name, run in runs.items()))
 
 
 def scaling() -> None:
-    header("small workload", "seeds", "T", "time ÷ first row", "peak, MB")
-    base = product("small", 1000, 100_000, cores=2)
+    header("Small workload", "Seeds", "T", "Time ÷ first row", "Peak, MB")
+    base = product("small", 1000, 100_000, cores=2, repeats=9)
     for label, seeds, rounds, cores in (
         ("two cores", 1000, 100_000, 2),
         ("one core", 1000, 100_000, 1),
@@ -129,10 +137,10 @@ def scaling() -> None:
     ):
         work = seeds * rounds // 10**8
         run = (
-            base if label == "two cores" else product("small", seeds, rounds, cores, repeats={1: 2, 10: 1}.get(work, 0))
+            base if label == "two cores" else product("small", seeds, rounds, cores, repeats={1: 9, 10: 2}.get(work, 0))
         )
         row(label, seeds, rounds, run["seconds"] / base["seconds"], round(run["peak"] / 1e6))
-    header("d", "k", "H", "time ÷ first row", "compile, s", "peak, MB")
+    header("d", "k", "H", "Time ÷ first row", "Compiling, s", "Peak, MB")
     sizes = [(4, 2, 8), (10, 2, 8), (30, 2, 8), (100, 2, 8), (4, 2, 32), (4, 2, 128)]
     runs = [product(",".join(map(str, size)), 128, 10_000, repeats=1) for size in sizes]
     for size, run in zip(sizes, runs, strict=True):
@@ -140,6 +148,6 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (core, controllers, scaling)}
+    parts = {part.__name__: part for part in (core, compiling, controllers, scaling)}
     for chosen in [parts[name] for name in sys.argv[1:] or parts]:
         chosen()

@@ -81,6 +81,7 @@ def fit_scale(ax: Axes, values: np.ndarray, axis: str = "y", resolve: np.ndarray
     else:
         threshold = 10 ** np.ceil(np.log10(max(sizes.min(), 1e-4 * np.median(sizes))))
         set_scale("symlog", linthresh=threshold)
+        (ax.xaxis if axis == "x" else ax.yaxis).get_major_locator().set_params(numticks=8)  # type: ignore[call-arg]
 
 
 def include_zero(ax: Axes) -> None:
