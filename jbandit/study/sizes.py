@@ -42,7 +42,7 @@ def require_room_for(study: Study, name: str, controller: Controller, memory: in
 
 def seconds_per_round(kind: str, states: int, inputs: int, memory: int) -> float:
     """A rough model of one core's time for one seed-round in float32, read off the benchmark."""
-    plant = 6 + 1.5 * states + 0.15 * states**2
-    policy = memory * states * inputs
-    slowdown = {"linear": 0, "blc": 1, "minibatch": 1, "fitted-cost": 6}.get(kind, 8)
-    return 1e-9 * (plant + slowdown * (10 + 0.5 * policy))
+    if kind == "fitted-cost":
+        return 250e-9 * (states + inputs) ** 1.2
+    slowdown = {"linear": 0, "blc": 1, "minibatch": 2.5}.get(kind, 20)
+    return 1e-9 * (1 + 1.5 * states + 0.1 * states**2 + slowdown * (1 + 0.22 * memory * states * inputs))
