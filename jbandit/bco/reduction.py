@@ -90,6 +90,7 @@ class Reduction:
             feedback, baseline = feedback - baseline, baseline + (feedback - baseline) / _window(updates, losses.dtype)
             feedback = jnp.where(updates == 1, 0, feedback)
         learner = self._each(self.learner.update, updates, losses.dtype)(state.learner, feedback)
+        checks.same_state(type(self.learner).__name__, state.learner, learner)
         updated = ReductionState(learner, state.stream, updates, when, jnp.zeros_like(feedback), baseline)
         return choose(when > 0, updated, state), due
 

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from jbandit.bco.adversary import Adversary, require_adversary
-from jbandit.bco.arguments import floating_type, rounds_to_play
 from jbandit.bco.domains import Domain
 from jbandit.bco.minimise import Search
 from jbandit.bco.reduction import Reduction
 from jbandit.bco.simulation import simulate
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.arguments import floating_type, rounds_to_play
 from jbandit.numerics.pytree import Numeric, cast
 from jbandit.numerics.summation import Total
 

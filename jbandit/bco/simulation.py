@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.bco.adversary import Adversary, require_adversary
-from jbandit.bco.arguments import floating_type, rounds_to_play, seed_words
 from jbandit.bco.reduction import Reduction
 from jbandit.errors import InputError
+from jbandit.numerics.arguments import floating_type, rounds_to_play, seed_words
 from jbandit.numerics.lanes import over_lanes
 from jbandit.numerics.pytree import Numeric, cast, choose
 from jbandit.numerics.streams import Stream

@@ -3,6 +3,7 @@
 import numbers
 from typing import Any
 
+import chex
 import jax.numpy as jnp
 import numpy as np
 
@@ -97,3 +98,11 @@ def as_matrix(weight: Numeric, size: int) -> np.ndarray:
     """The full float64 matrix that a number, a diagonal or a matrix stands for."""
     array = np.asarray(weight, np.float64)
     return array if array.ndim == 2 else np.diag(np.broadcast_to(array, size))
+
+
+def same_state(owner: str, before: Any, after: Any) -> None:
+    """A state must keep its structure and shapes, because it is carried through a compiled loop."""
+    try:
+        chex.assert_trees_all_equal_shapes(before, after)
+    except AssertionError as error:
+        raise InputError(f"{owner}.update must return a state shaped like the one from init. {error}") from None

@@ -10,12 +10,12 @@ from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.linear import Linear
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.pytree import cast, is_traced
 from jbandit.problem.problem import Problem
 from jbandit.problem.riccati import lqr
 from jbandit.regret.closed_forms import linear_quadratic, white_noise_dap
 from jbandit.regret.search import search_dap, search_linear
-from jbandit.simulation.simulate import MAX_HORIZON
 
 
 class Fit(NamedTuple):

@@ -1,10 +1,8 @@
 """Saving a plot to a file."""
 
-import contextlib
 import inspect
 import io
 import os
-import uuid
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -14,6 +12,7 @@ import numpy as np
 import xarray as xr
 
 from jbandit.errors import InputError, suggestion
+from jbandit.files import atomic
 from jbandit.report.growth import plot_curves, plot_rate, plot_regret, plot_summary
 from jbandit.report.seeds import plot_spread, plot_trajectory
 from jbandit.report.sweep import plot_sweep
@@ -70,19 +69,9 @@ def _check_options(kind: str, options: dict[str, Any]) -> None:
 
 
 def _replace(path: Path, content: bytes) -> None:
-    """Whatever happens, the path holds its old content or all of the new."""
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("xb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
+        atomic.replace(path, content)
     except OSError as error:
         raise InputError(
             f"{path}: the figure cannot be saved ({error.strerror or error}). Choose another path, or mend this one."
         ) from error
-    finally:
-        with contextlib.suppress(OSError):
-            draft.unlink()

@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jbandit.controllers.protocol import Feedback, FullFeedback
 from jbandit.errors import InputError
+from jbandit.numerics import checks
 from jbandit.numerics.lanes import over_lanes, stored
 from jbandit.numerics.pytree import cast
 from jbandit.numerics.streams import Stream
@@ -36,7 +37,9 @@ class PlainRollout(Rollout):
             seen = (t, x, u, w, c)
             full = self.controller.full_information
             feedback = FullFeedback(*seen, lambda x, u: cost(x, u, stream)) if full else Feedback(*seen)
-            return cast(self.controller.update(plant, state, feedback), plant.dtype)
+            after = cast(self.controller.update(plant, state, feedback), plant.dtype)
+            checks.same_state(type(self.controller).__name__, state, after)
+            return after
 
         u = self._each(lambda state, x: jnp.asarray(self.controller.act(plant, state, x), plant.dtype))(state, x)
         if u.shape[:-1] != (plant.inputs,):

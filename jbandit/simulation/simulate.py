@@ -4,23 +4,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jbandit.controllers.dap import FixedPolicy, Scheduled
 from jbandit.controllers.linear import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
-from jbandit.numerics import checks
+from jbandit.numerics.arguments import floating_type, rounds_to_play, seed_words
 from jbandit.numerics.lanes import total_where
-from jbandit.numerics.pytree import Numeric, cast, is_traced
+from jbandit.numerics.pytree import Numeric, cast
 from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
 from jbandit.simulation.fast import FastRollout
 from jbandit.simulation.plain import PlainRollout
 from jbandit.simulation.rollout import Rollout
-
-MAX_HORIZON = 2 * 10**9  # rounds are counted in int32
 
 
 class Rounds(NamedTuple):
@@ -83,30 +80,10 @@ def simulate(
         fast: False forces the round-by-round rollout, which gives the same trajectories.
     """
     require_controller(controller)
-    if max_horizon is None and is_traced(horizon):
-        raise InputError("A traced horizon needs max_horizon, a Python integer that no horizon exceeds.")
-    rounds = checks.count("horizon", horizon) if max_horizon is None else checks.count("max_horizon", max_horizon)
-    if rounds > MAX_HORIZON:
-        raise InputError(f"The horizon is {rounds}, but the limit is {MAX_HORIZON}.")
-    if not is_traced(horizon) and checks.count("horizon", horizon) > rounds:
-        raise InputError(f"horizon ({horizon}) exceeds max_horizon ({rounds}).")
+    rounds = rounds_to_play(horizon, max_horizon)
     problem.require_rounds(rounds)
-    dtype = jnp.dtype(jnp.result_type(float) if dtype is None else dtype)
-    if dtype not in (jnp.float32, jnp.float64):
-        raise InputError(f"dtype must be float32 or float64, not {dtype}.")
-    if jax.dtypes.canonicalize_dtype(dtype) != dtype:
-        raise InputError("JAX would silently compute in float32. Call this inside `with jax.enable_x64():`.")
-    problem, controller = cast((problem, controller), dtype)
+    problem, controller = cast((problem, controller), floating_type(dtype))
     return _simulate(problem, controller, seed_words(seed), jnp.int32(horizon), rounds, record, fast)
-
-
-def seed_words(seed: Numeric) -> Any:
-    seeds = jnp.asarray(seed) if is_traced(seed) else np.asarray(seed)
-    if not jnp.issubdtype(seeds.dtype, jnp.integer) or seeds.ndim > 1 or seeds.size == 0:
-        raise InputError(f"seed must be an integer or a vector of integers, not {seeds.dtype} of shape {seeds.shape}.")
-    if not is_traced(seeds) and not 0 <= int(seeds.min()) <= int(seeds.max()) < 2**32:
-        raise InputError("Every seed must lie in [0, 2^32).")
-    return seeds.astype(np.uint32)
 
 
 @jax.jit(static_argnums=(4, 5, 6))

@@ -12,7 +12,7 @@ from pydantic import AfterValidator, Field
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.simulation.simulate import MAX_HORIZON
+from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.study import families, limits
 from jbandit.study.tables import Count, NonNegative, Numbers, Positive, Real, Table, parse, parse_kind, respelled, shown
 

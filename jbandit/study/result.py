@@ -1,10 +1,8 @@
 """The result file: saving, opening and merging."""
 
-import contextlib
 import json
 import os
 import tomllib
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
@@ -13,6 +11,7 @@ import tomli_w
 import xarray as xr
 
 from jbandit.errors import InputError
+from jbandit.files import atomic
 
 FORMAT_VERSION = 1
 
@@ -20,21 +19,12 @@ FORMAT_VERSION = 1
 def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as netCDF-4. Whatever happens, `path` holds either the whole old file or the whole new one."""
     path = Path(path).resolve()
-    temporary = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
     # HDF5 can crash the process when the disk fills under it, so it writes to memory.
     content = result.to_netcdf(engine="h5netcdf")
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
+        atomic.replace(path, content)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Mend that and run the same command again.") from None
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:

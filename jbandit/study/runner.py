@@ -15,10 +15,11 @@ import numpy as np
 
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
+from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.pytree import cast
 from jbandit.problem.problem import Problem
 from jbandit.simulation.resumable import NUMBERS_VERSION
-from jbandit.simulation.simulate import MAX_HORIZON, require_controller
+from jbandit.simulation.simulate import require_controller
 from jbandit.study.chunks import FIRST_CALL_ROUNDS, tile_size
 from jbandit.study.cluster import Workers
 from jbandit.study.fingerprint import UNREADABLE, fingerprint

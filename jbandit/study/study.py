@@ -15,10 +15,10 @@ from pydantic import BeforeValidator, Field
 
 from jbandit.errors import InputError, suggestion
 from jbandit.files import read_text
+from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.streams import REPORTED_SEEDS
 from jbandit.problem.matrices import gain_matrix
 from jbandit.problem.problem import Problem
-from jbandit.simulation.simulate import MAX_HORIZON
 from jbandit.study import limits
 from jbandit.study.adversaries import Builder
 from jbandit.study.builtin import builtin_studies

@@ -180,3 +180,19 @@ def test_the_convolution_in_groups_of_lags(memory, states):
     M, history = rng.integers(-9, 9, (memory, 2, states, 3)), rng.integers(-9, 9, (states, memory + 5, 3))
     expected = [np.einsum("ikdl,dil->kl", M, history[:, t : t + memory][:, ::-1]) for t in range(5)]
     np.testing.assert_array_equal(jax.jit(convolve)(np.float32(M), np.float32(history)), np.stack(expected, axis=1))
+
+
+@pytest.mark.parametrize("after", [jnp.zeros(3), None, (jnp.zeros(2),)])
+def test_a_state_that_changes_shape_is_refused(after):
+    @pytree
+    class Shifting(Linear):
+        _takes_lanes = False
+
+        def init(self, plant, key):
+            return jnp.zeros(2)
+
+        def update(self, plant, state, feedback):
+            return after
+
+    with pytest.raises(InputError, match=r"Shifting\.update must return a state shaped like"):
+        simulate(PROBLEM, Shifting(), 0, 5)
