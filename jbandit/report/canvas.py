@@ -96,6 +96,8 @@ def draw_mean(ax: Axes, x: np.ndarray, found: Estimate, name: str, look: dict[st
     value, low, high = map(drawable, found)
     if ax.get_yscale() == "log":
         value = np.where(value > 0, value, np.nan)
+        # Limits that differ only by rounding, as around one exact point, would leave the axes with no height.
+        ax.update_datalim([(1, factor * y) for y in value[value > 0] for factor in (0.9, 1.1)], updatex=False)
     shown = np.isfinite(value)
     low, high = np.where(shown, low, np.nan), np.where(shown, high, np.nan)
     (line,) = ax.plot(x, value, label=printable(name).replace("$", r"\$"), **look)

@@ -208,3 +208,11 @@ def test_rounding_error_sets_no_scale_and_gets_no_exponent(result):
     assert report.plot_rate(ds).get_yscale() == "linear"
     assert np.isnan(report.summary(ds)["exponent"]).values.tolist() == [False, True]
     assert "LQR: no exponent is fitted" in report.table(ds)
+
+
+@pytest.mark.parametrize("regret", [2699.96543121, 0.37, 518980.3])
+def test_one_exact_point_gets_an_axis_with_height(regret, result):
+    ds = result(names=["blc"], horizons=[500], seeds=4)
+    ds["regret"][:] = regret
+    low, high = report.plot_regret(ds).get_ylim()
+    assert 0.5 * regret < low < 0.95 * regret and 1.05 * regret < high < 2 * regret
