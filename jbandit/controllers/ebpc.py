@@ -91,18 +91,14 @@ class EBPC(Controller):
         pull, direction = state.pull.high, unit_direction(state.stream, t, state.centre)
         growth = self.step_size * self.sigma * self.radius**2
         stiffness = jnp.asarray(growth * (t - 1).astype(pull.dtype), pull.dtype)
-
-        def scalars(square: Array, overlap: Array, stiffness: Array, growth: Array) -> list[Array]:
-            barrier = barrier_weight(safe_sqrt(square), stiffness)
-            shrink = 1 / (stiffness + barrier)
-            # S^-2 has one eigenvalue across the centre and a larger one along it. These are their roots.
-            flat, bend = barrier + stiffness + growth, (barrier * shrink) ** 2
-            across, along = jnp.sqrt(flat), jnp.sqrt(flat + bend * square)
-            extra = overlap * bend / (along + across)
-            return [shrink, across, extra, 1 / across, extra / (along * across)]
-
-        given = inner(pull, pull), inner(pull, direction), stiffness, jnp.asarray(growth, pull.dtype)
-        shrink, across, extra, width, less = stored(scalars(*given))
+        square, overlap = inner(pull, pull), inner(pull, direction)
+        barrier = barrier_weight(safe_sqrt(square), stiffness)
+        shrink = 1 / (stiffness + barrier)
+        # S^-2 has one eigenvalue across the centre and a larger one along it. These are their roots.
+        flat, bend = barrier + stiffness + jnp.asarray(growth, pull.dtype), (barrier * shrink) ** 2
+        across, along = jnp.sqrt(flat), jnp.sqrt(flat + bend * square)
+        extra = overlap * bend / (along + across)
+        shrink, across, extra, width, less = stored((shrink, across, extra, 1 / across, extra / (along * across)))
         probe = (across * direction + extra * pull) / self.radius
         return state._replace(
             centre=self.radius * shrink * pull,

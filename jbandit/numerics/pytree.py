@@ -25,7 +25,12 @@ def pytree(cls: type[T]) -> type[T]:
     Unlike `jax.tree_util.register_dataclass`, unflattening skips `__post_init__`. JAX rebuilds trees around
     batched arrays and placeholders, which no check of shapes or values could accept.
     """
-    fields = dataclasses.fields(dataclasses.dataclass(frozen=True, eq=False)(cls))  # type: ignore[arg-type]
+    return register(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+def register(cls: type[T]) -> type[T]:
+    """Make a pytree of a class that is a dataclass already."""
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
     fixed = [field.name for field in fields if field.metadata.get("static")]
     leaves = [field.name for field in fields if field.name not in fixed]
 

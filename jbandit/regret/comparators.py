@@ -10,7 +10,7 @@ from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.linear import Linear
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.arguments import MAX_HORIZON
+from jbandit.numerics.arguments import rounds_to_play
 from jbandit.numerics.pytree import cast, is_traced
 from jbandit.problem.problem import Problem
 from jbandit.problem.riccati import lqr
@@ -63,8 +63,6 @@ def _checked(problem: Problem, horizon: int) -> tuple[Problem, int]:
         raise InputError(f"problem is a {type(problem).__name__}. Use Problem(plant, disturbance, cost).")
     if is_traced(problem):
         raise InputError("A comparator is fitted on the host. Call this outside jit, vmap and grad.")
-    horizon = checks.count("horizon", horizon)
-    if horizon > MAX_HORIZON:
-        raise InputError(f"The horizon is {horizon}, but the limit is {MAX_HORIZON}.")
+    horizon = rounds_to_play(checks.count("horizon", horizon))
     problem.require_rounds(horizon)
     return cast(jax.device_get(problem), np.float64), horizon

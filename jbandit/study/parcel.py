@@ -10,7 +10,7 @@ from typing import Any
 import jax
 
 from jbandit.errors import InputError
-from jbandit.numerics.pytree import assign
+from jbandit.numerics.pytree import register
 
 _lock = threading.Lock()
 
@@ -52,21 +52,5 @@ def _unpack(packed: bytes) -> Any:
         raise InputError(f"A Dask worker cannot import {error.name}. Install it on every machine.") from error
     for cls in classes:
         if not jax.tree_util.is_tree_node(cls):
-            _register(cls)
+            register(cls)
     return tree
-
-
-def _register(cls: type) -> None:
-    """What `pytree` does, for a class that is a dataclass already."""
-    fixed = [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
-    leaves = [field.name for field in dataclasses.fields(cls) if field.name not in fixed]
-
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        return [getattr(node, name) for name in leaves], tuple(getattr(node, name) for name in fixed)
-
-    def unflatten(constants: tuple[Any, ...], children: Any) -> Any:
-        node: Any = object.__new__(cls)
-        assign(node, **dict(zip(fixed + leaves, (*constants, *children), strict=True)))
-        return node
-
-    jax.tree_util.register_pytree_node(cls, flatten, unflatten)
