@@ -18,6 +18,7 @@ def describe(found: dict[str, Any]) -> str:
     d, k = np.shape(plant["B"])
     lines = [
         f"{found['title']}: {found['seeds']:,} seeds from {found['first_seed']}, in {found['dtype']}",
+        *(line for reading in found["files"] for line in _file(reading)),
         f"\nPlant: d = {d}, k = {k}, in discrete time, with u = -K0 x",
         *(_matrix(name, plant[name]) for name in ("A", "B", "K0")),
         f"  A - B K0 has spectral radius {plant['spectral_radius']:.8g}. {_certificate(plant)}",
@@ -33,6 +34,15 @@ def describe(found: dict[str, Any]) -> str:
         *(f"Warning: {warning}" for warning in found["warnings"]),
     ]
     return "\n".join(lines)
+
+
+def _file(found: dict[str, Any]) -> Iterator[str]:
+    yield f"\nFile {found['file']}"
+    yield from (f"  read     {phrase}" for phrase in found["taken"])
+    yield from (f"  skipped  {phrase}" for phrase in found["skipped"])
+    for column in found["columns"]:
+        low, high, mean = (_value(column[key]) for key in ("low", "high", "mean"))
+        yield f"  column   {column['name']}: from {low} to {high}, mean {mean}"
 
 
 def _matrix(name: str, matrix: Any) -> str:

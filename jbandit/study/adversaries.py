@@ -11,6 +11,7 @@ from pydantic import create_model
 from jbandit import problem
 from jbandit.errors import InputError
 from jbandit.files import read_trace
+from jbandit.files.reading import Reading
 from jbandit.numerics import checks
 from jbandit.problem.costs import Cost
 from jbandit.problem.disturbance import Disturbance
@@ -80,6 +81,7 @@ class Builder:
     folder: Path
     states: int
     plant_matrix: np.ndarray | None
+    readings: list[Reading]  # gains an account of each file that is read
 
     def disturbance(self, raw: Any) -> tuple[Disturbance, Any]:
         return (raw, raw) if isinstance(raw, Disturbance) else self._build(DISTURBANCES, raw, "disturbance", "uniform")

@@ -1,5 +1,6 @@
 """What a study will do, before it runs."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -46,6 +47,7 @@ def explain_study(
     return _as_json(
         {
             **{key: study.document[key] for key in ("title", "horizons", "seeds", "first_seed", "dtype")},
+            "files": [dataclasses.asdict(reading) for reading in study.readings],
             "plant": matrices | certificate,
             "assumptions": [assumption._asdict() for assumption in theory.assumptions(study.problem)],
             "comparators": [

@@ -8,6 +8,7 @@ import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.files import read_plant
+from jbandit.files.reading import Reading
 from jbandit.problem import catalogue
 from jbandit.problem.matrices import discretise, system_matrices
 from jbandit.problem.plant import Plant
@@ -50,7 +51,7 @@ _KEYS = {
 }
 
 
-def build_plant(raw: Any, folder: Path, notes: list[str]) -> tuple[Plant, np.ndarray | None]:
+def build_plant(raw: Any, folder: Path, notes: list[str], readings: list[Reading]) -> tuple[Plant, np.ndarray | None]:
     """The plant, and its disturbance matrix if the catalogue has one. What had to be assumed is added to `notes`."""
     if isinstance(raw, Plant):
         return raw, None

@@ -15,6 +15,7 @@ from pydantic import BeforeValidator, Field
 
 from jbandit.errors import InputError, suggestion
 from jbandit.files import read_text
+from jbandit.files.reading import Reading
 from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.streams import REPORTED_SEEDS
 from jbandit.problem.matrices import gain_matrix
@@ -67,6 +68,7 @@ class Study:
     document: dict[str, Any]  # the study again, with no reference to another file
     notes: tuple[str, ...]
     resolved: dict[str, Any]  # constants and comparators that an earlier run found
+    readings: tuple[Reading, ...] = ()  # what was taken from each of the user's files
 
     def digest(self) -> str:
         """Identifies all that constants and comparators depend on."""
@@ -103,7 +105,9 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     limits.require("first_seed + seeds", table.first_seed + table.seeds, REPORTED_SEEDS)
     entries, comparator = build_entries(table.controller), build_comparator(table.comparator)
     notes: list[str] = []
-    problem, written = _build_problem(table, folder, notes)
+    readings: list[Reading] = []
+    problem, written = _build_problem(table, folder, notes, readings)
+    notes += [warning for reading in readings for warning in reading.warnings]
     problem.require_rounds(horizons[-1])
     _check_gains(problem, entries, comparator)
     settings = {key: getattr(table, key) for key in ("seeds", "first_seed", "dtype", "record")}
@@ -122,6 +126,7 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
         document,
         tuple(notes),
         {},
+        tuple(readings),
     )
     if table.resolved.get("digest") == study.digest():
         return dataclasses.replace(study, resolved=table.resolved)
@@ -130,9 +135,11 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     return study
 
 
-def _build_problem(table: _StudyTable, folder: Path, notes: list[str]) -> tuple[Problem, dict[str, Any]]:
-    plant, plant_matrix = build_plant(table.plant, folder, notes)
-    builder = Builder(folder, plant.states, plant_matrix)
+def _build_problem(
+    table: _StudyTable, folder: Path, notes: list[str], readings: list[Reading]
+) -> tuple[Problem, dict[str, Any]]:
+    plant, plant_matrix = build_plant(table.plant, folder, notes, readings)
+    builder = Builder(folder, plant.states, plant_matrix, readings)
     (disturbance, noise_table), (cost, cost_table) = builder.disturbance(table.disturbance), builder.cost(table.cost)
     with located("disturbance"):
         disturbance.check(plant.states)
