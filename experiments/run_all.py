@@ -23,6 +23,7 @@ import jbandit
 from jbandit import report
 from jbandit.problem.catalogue import PLANTS
 from jbandit.study import machine, open_result
+from jbandit.study.cache import use_compilation_cache
 
 HERE = Path(__file__).parent
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"
@@ -175,7 +176,7 @@ def main() -> None:
     studies = {n: study for n, study in studies.items() if not (options.keep and (RESULTS / f"{n}.nc").exists())}
     # Compiling and tuning keep only one core busy, so whole studies run side by side.
     spawn = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(min(machine.cores(), 8), spawn, machine.use_compilation_cache) as pool:
+    with ProcessPoolExecutor(min(machine.cores(), 8), spawn, use_compilation_cache) as pool:
         list(pool.map(run, studies, studies.values()))
     page = DOCS / "experiments.md"
     for name, experiment in chosen.items():

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from jbandit.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from jbandit.controllers.protocol import Controller, Feedback
+    from jbandit.controllers.protocol import Controller, Feedback, FullFeedback
     from jbandit.errors import InputError
     from jbandit.numerics.pytree import pytree
     from jbandit.problem.plant import Plant
@@ -15,11 +15,23 @@ if TYPE_CHECKING:
     from jbandit.study.study import load_study
 
 __version__ = "0.1.0"
-__all__ = ["Controller", "Feedback", "InputError", "Plant", "Problem", "load_study", "pytree", "run_study", "simulate"]
+__all__ = [
+    "Controller",
+    "Feedback",
+    "FullFeedback",
+    "InputError",
+    "Plant",
+    "Problem",
+    "load_study",
+    "pytree",
+    "run_study",
+    "simulate",
+]
 
 _HOMES = {
     "Controller": "controllers.protocol",
     "Feedback": "controllers.protocol",
+    "FullFeedback": "controllers.protocol",
     "InputError": "errors",
     "Plant": "problem.plant",
     "Problem": "problem.problem",
@@ -28,7 +40,7 @@ _HOMES = {
     "pytree": "numerics.pytree",
     "simulate": "simulation.simulate",
 }
-_PACKAGES = ("bco", "controllers", "problem", "regret", "report", "study", "theory")
+_PACKAGES = ("bco", "controllers", "files", "problem", "regret", "report", "study", "theory")
 
 
 __getattr__ = lazy_names(__name__, _HOMES, _PACKAGES)

@@ -16,7 +16,7 @@ import jbandit
 from jbandit.controllers import BLC
 from jbandit.numerics.pytree import cast
 from jbandit.simulation.resumable import advance, begin, compiled
-from jbandit.study import machine
+from jbandit.study.cache import use_compilation_cache
 from jbandit.study.chunks import tile_size
 
 SPEC = json.loads(Path(__file__).with_name("workloads.json").read_text())
@@ -98,7 +98,7 @@ def main(repeats: int, cache: bool = False, **request: Any) -> None:
         )
     )
     if cache:
-        machine.use_compilation_cache()
+        use_compilation_cache()
     run = task(**request)
     for _ in range(1 + repeats):
         began = time.perf_counter()

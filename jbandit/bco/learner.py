@@ -10,8 +10,9 @@ from jbandit.bco.domains import Ball, Box, Domain, Product, SpectralBalls
 from jbandit.bco.metric import Metric, check_preconditioner
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.derivatives import inverse_sqrt
 from jbandit.numerics.lanes import pad_rank
-from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree
+from jbandit.numerics.pytree import Numeric, assign, exportable, is_traced, pytree
 from jbandit.numerics.streams import Stream
 
 
@@ -29,6 +30,7 @@ class Learner(Protocol):
         """The state after seeing the loss of `point(state)`."""
 
 
+@exportable
 class LearnerState(NamedTuple):
     centre: Array  # [*shape, ...]
     offset: Array  # [*shape, ...], P^(-1/2) times a uniform direction
@@ -99,7 +101,7 @@ class OnePoint:
         if jnp.ndim(self.preconditioner) == 2:
             return LearnerState(centre, self._metric(count, centre.dtype).inverse_root(direction), count, stream)
         growth = lax.expand_dims(self._growth(count, centre.dtype), range(len(self.domain.shape)))
-        radii = jnp.sqrt(1 / (pad_rank(self.preconditioner, centre.ndim) + growth))
+        radii = inverse_sqrt(pad_rank(self.preconditioner, centre.ndim) + growth)
         return LearnerState(centre, radii * direction, count, stream)
 
 

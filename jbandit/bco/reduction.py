@@ -11,13 +11,15 @@ from jbandit.bco.schedule import Schedule
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import over_lanes, pad_rank, together, total_where
-from jbandit.numerics.pytree import cast, choose, is_traced, pytree, static
+from jbandit.numerics.pytree import cast, choose, exportable, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
+from jbandit.numerics.subclasses import is_ours
 
 # The baseline is the plain mean of this many feedbacks, and then forgets at that rate so that it follows the learner.
 BASELINE_WINDOW = 100
 
 
+@exportable
 class ReductionState(NamedTuple):
     learner: Any
     stream: Stream
@@ -75,7 +77,8 @@ class Reduction:
 
         `losses [n, ...]` are those of the present point. The ones after the update are not read.
         """
-        due = self.schedule.due(state.stream, t)
+        mapped = state.updates.ndim and not is_ours(type(self.schedule))
+        due = (over_lanes(self.schedule.due, (-1, None)) if mapped else self.schedule.due)(state.stream, t)
         rounds = pad_rank(t, losses.ndim)
         when = total_where(due, rounds)
         if self.average:

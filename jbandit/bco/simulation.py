@@ -9,16 +9,19 @@ from jax import Array, lax
 from jbandit.bco.adversary import Adversary, require_adversary
 from jbandit.bco.reduction import Reduction
 from jbandit.errors import InputError
-from jbandit.numerics.arguments import floating_type, rounds_to_play, seed_words
+from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
 from jbandit.numerics.lanes import over_lanes
-from jbandit.numerics.pytree import Numeric, cast, choose
+from jbandit.numerics.pytree import Numeric, cast, choose, exportable
+from jbandit.numerics.sharding import varying_like
 from jbandit.numerics.streams import Stream
+from jbandit.numerics.subclasses import behaves_as_built, overridden
 from jbandit.numerics.summation import Total
 
 # The second key word of each seed's streams.
 _ADVERSARY, _PLAYER = 1, 2
 
 
+@exportable
 class Rounds(NamedTuple):
     """Every round. A leading axis of seeds comes first if `seed` was a vector."""
 
@@ -28,6 +31,7 @@ class Rounds(NamedTuple):
     updated: Array  # [T], whether the learner updated at the end of the round
 
 
+@exportable
 class Outcome(NamedTuple):
     """What `simulate` returns. Each array has the shape of `seed`."""
 
@@ -61,12 +65,17 @@ def simulate(
     require_adversary(adversary)
     if not isinstance(reduction, Reduction):
         raise InputError(f"reduction is a {type(reduction).__name__}. Use Reduction(learner, RandomSchedule(memory)).")
+    if "step" in overridden(reduction):
+        raise InputError(
+            f"{type(reduction).__name__} overrides step, which simulate never calls, as it plays a frame at a time. "
+            "Put the change in the learner, or step the reduction by hand."
+        )
     for leaf in jax.tree.leaves(reduction):
         if not isinstance(leaf, Array) and any(hasattr(leaf, method) for method in ("update", "project", "due")):
             raise InputError(f"{type(leaf).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")
     rounds, dtype = rounds_to_play(horizon, max_horizon), floating_type(dtype)
     adversary, reduction = cast((adversary, reduction), dtype)
-    return _simulate(adversary, reduction, seed_words(seed), jnp.int32(horizon), rounds, record, dtype)
+    return _simulate(adversary, reduction, seed_words(seed), last_round(horizon, rounds), rounds, record, dtype)
 
 
 @jax.jit(static_argnums=(4, 5, 6))
@@ -76,19 +85,23 @@ def _simulate(
     seeds, length = seed.reshape(-1), reduction.schedule.frame
     stream = Stream.of_seed(seeds, _ADVERSARY)
 
+    def each(method: Any, *axes: int | None) -> Any:
+        return method if behaves_as_built(reduction) else over_lanes(method, axes)
+
+    point = each(reduction.point, -1)
+    learn, tally = each(reduction.learn, -1, None, -1), each(reduction.tally, -1, None, -1)
+
     def frame(carry: Any, _: None) -> Any:
         """As in the fast rollout: play the frame with the old point to find the feedback, update, and play it again."""
         played, player, past, total, updates = carry
-        t, old = played + jnp.arange(1, length + 1, dtype=jnp.int32), reduction.point(player)
+        t, old = played + jnp.arange(1, length + 1, dtype=jnp.int32), point(player)
         _, (_, _, feedback) = _play(adversary, stream, past, t, old, old, player.last_update)
-        player, due = reduction.learn(player, t, feedback)
-        past, (points, loss, feedback) = _play(
-            adversary, stream, past, t, old, reduction.point(player), player.last_update
-        )
+        player, due = learn(player, t, feedback)
+        past, (points, loss, feedback) = _play(adversary, stream, past, t, old, point(player), player.last_update)
         counted = ((adversary.memory <= t) & (t <= horizon))[:, None]
         total = total.plus(jnp.where(counted, loss, 0).sum(0))
         updates += (due & (t <= horizon)[:, None]).sum(0, dtype=jnp.int32)
-        carry = (played + length, reduction.tally(player, t, feedback), past, total, updates)
+        carry = (played + length, tally(player, t, feedback), past, total, updates)
         return carry, Rounds(points, loss, feedback, due) if record else None
 
     def by_seed(array: Array) -> Array:
@@ -96,13 +109,13 @@ def _simulate(
         array = array.reshape(-1, *array.shape[2:])[:rounds]
         return jnp.moveaxis(array, -1, 0).reshape(seed.shape + array.shape[:-1])
 
-    player = reduction.init(Stream.of_seed(seeds, _PLAYER).key(), dtype)
-    window = jnp.repeat(reduction.point(player)[None], adversary.memory, axis=0)
+    player = each(lambda key: reduction.init(key, dtype), -1)(Stream.of_seed(seeds, _PLAYER).key())
+    window = jnp.repeat(point(player)[None], adversary.memory, axis=0)
     past = (window, over_lanes(lambda _: adversary.perturbation_state)(seeds))
     start = (jnp.int32(0), player, past, Total.zero(seeds.shape, dtype), jnp.zeros(seeds.shape, jnp.int32))
+    start = varying_like(start, adversary, reduction, seed, horizon)
     (*_, total, updates), frames = lax.scan(frame, start, length=-(-rounds // length))
-    # A traced horizon cannot be refused, so one beyond max_horizon gives NaN instead of a plausible total.
-    loss = jnp.where(horizon > rounds, jnp.nan, total.value()).reshape(seed.shape)
+    loss = jnp.where(horizon < 0, jnp.nan, total.value()).reshape(seed.shape)
     return Outcome(loss, updates.reshape(seed.shape), jnp.isinf(loss), jax.tree.map(by_seed, frames))
 
 

@@ -108,7 +108,32 @@ def _cut(square: Array, limit: Array) -> Array:
 def _clip_by_svd(blocks: Array, radius: Array) -> Array:
     stacked = jnp.moveaxis(blocks, (1, 2), (-2, -1))
     # LAPACK may not return from a matrix with NaN. The subtraction below restores it.
-    left, values, right = jnp.linalg.svd(jnp.where(jnp.isfinite(stacked), stacked, 0), full_matrices=False)
-    with jax.default_matmul_precision("highest"):
-        excess = (left * jnp.maximum(values - radius[..., None], 0)[..., None, :]) @ right
+    excess = _excess_by_svd(jnp.where(jnp.isfinite(stacked), stacked, 0), radius[..., None])
     return blocks - jnp.moveaxis(excess, (-2, -1), (1, 2))
+
+
+@jax.custom_jvp
+def _excess_by_svd(wide: Array, radius: Array) -> Array:
+    left, values, right = jnp.linalg.svd(wide, full_matrices=False)
+    return jnp.matmul(left * jnp.maximum(values - radius, 0)[..., None, :], right, precision="highest")
+
+
+@_excess_by_svd.defjvp
+def _excess_by_svd_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Singular vectors have no derivative where values repeat, as at zero. The excess g(Z Z') Z has one."""
+    (wide, radius), (change, growth) = primals, tangents
+    left, s, right = jnp.linalg.svd(wide, full_matrices=False)
+    outside = s > radius
+    inverse = jnp.where(outside, 1 / jnp.where(outside, s, 1), 0)
+    g = jnp.where(outside, 1 - radius * inverse, 0)
+    # Divided differences of g in s^2, written so that two close values outside the ball do not cancel.
+    (a, b), (over_a, over_b), (g_a, g_b) = ((v[..., :, None], v[..., None, :]) for v in (s, inverse, g))
+    both, one = (over_a > 0) & (over_b > 0), (over_a > 0) != (over_b > 0)
+    slopes = jnp.where(both, radius[..., None] * over_a * over_b, (g_a - g_b) / jnp.where(one, a - b, 1))
+    slopes /= jnp.where(both | one, a + b, 1)
+    with jax.default_matmul_precision("highest"):
+        turned = left.mT @ change
+        cross = turned @ right.mT * b
+        inner = slopes * (cross + cross.mT) * b
+        moved = left @ (inner @ right + g_a * turned - jnp.where(outside, growth, 0)[..., None] * right)
+    return _excess_by_svd(wide, radius), moved

@@ -13,10 +13,10 @@ if TYPE_CHECKING:
 
 
 def _load(study: str, overrides: dict[str, Any]) -> "Study":
-    from jbandit.study import machine
+    from jbandit.study import cache
     from jbandit.study.study import load_study
 
-    machine.use_compilation_cache()
+    cache.use_compilation_cache()
     return load_study(study, **{key: value for key, value in overrides.items() if value is not None})
 
 

@@ -39,10 +39,12 @@ class OnePointPolicy(Scheduled):
 
     def learner(self, plant: Plant) -> OnePoint:
         radii = jnp.asarray(self.radii, plant.dtype)
+        # A lag of radius zero is not explored, and must not spoil gradients in the others.
+        weights = jnp.where(radii > 0, jnp.where(radii > 0, radii, 1) ** -2, jnp.inf)
         return OnePoint(
             SpectralBalls(radii, plant.inputs, plant.states),
             step_size=jnp.asarray(self.step_size, plant.dtype),
-            preconditioner=radii**-2 + jnp.asarray(self.regulariser, plant.dtype),
+            preconditioner=weights + jnp.asarray(self.regulariser, plant.dtype),
             curvature=jnp.asarray(self.curvature, plant.dtype),
         )
 

@@ -1,7 +1,7 @@
 """The bandit perturbation controller of Gradu, Hallman and Hazan (2020)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,14 +17,17 @@ from jbandit.controllers.steps import (
     unit_direction,
     zero_policy,
 )
+from jbandit.controllers.vectorised import vectorised
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import safe_sqrt, stored, total
-from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree, static
+from jbandit.numerics.derivatives import safe_sqrt
+from jbandit.numerics.lanes import stored, total
+from jbandit.numerics.pytree import Numeric, assign, exportable, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
 
+@exportable
 class BPCState(NamedTuple):
     past: Array  # [H, d, ...], newest first
     centre: Array  # [H, k, d, ...]
@@ -35,6 +38,7 @@ class BPCState(NamedTuple):
     updates: Array  # [...]
 
 
+@vectorised
 @pytree
 class BPC(Controller):
     """One-point gradient descent with a fresh perturbation in every round.
@@ -57,7 +61,6 @@ class BPC(Controller):
     step_size: Numeric
     delta: Numeric
     optimiser: Any = static(default=None)
-    _takes_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         assign(

@@ -1,17 +1,18 @@
 """Disturbance-action policies: u_t = -K0 x_t + sum_i M[i] w_{t-i}."""
 
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jbandit.bco.reduction import Reduction, ReductionState
 from jbandit.controllers.protocol import Controller, Feedback
+from jbandit.controllers.vectorised import vectorised
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import dot, matvec, pad_rank, stored, total
-from jbandit.numerics.pytree import Numeric, assign, pytree
+from jbandit.numerics.pytree import Numeric, assign, exportable, pytree
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
@@ -31,12 +32,12 @@ def dap_action(plant: Plant, M: Array, past: Array, x: Array) -> Array:
     return total(dot(pad_rank(M, past.ndim + 1), past[:, None]).swapaxes(0, 1)) - matvec(plant.K0, x)
 
 
+@vectorised
 @pytree
 class FixedPolicy(Controller):
     """The disturbance-action policy `M [H, k, d]`, for ever."""
 
     M: Numeric
-    _takes_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         assign(self, M=checks.real("M", self.M, 3))
@@ -56,15 +57,15 @@ class FixedPolicy(Controller):
         return jnp.broadcast_to(pad_rank(self.M, state.ndim + 1), self.M.shape + state.shape[2:])
 
 
+@exportable
 class ScheduledState(NamedTuple):
     past: Array  # [H, d, ...]
     reduction: ReductionState
 
 
+@vectorised
 class Scheduled(Controller):
     """A disturbance-action policy whose M is the point of Algorithm 2. Such controllers get the fast rollout."""
-
-    _takes_lanes: ClassVar[bool] = True
 
     @abstractmethod
     def reduction(self, plant: Plant) -> Reduction:

@@ -1,7 +1,7 @@
 """The ellipsoidal bandit perturbation controller of Sun, Newman and Hazan (2023)."""
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,14 +9,17 @@ from jax import Array
 from jbandit.controllers.dap import dap_action, no_past, remember
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.controllers.steps import inner, put, unit_direction, zero_policy
+from jbandit.controllers.vectorised import vectorised
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import safe_sqrt, stored, total
-from jbandit.numerics.pytree import Numeric, assign, pytree, static
+from jbandit.numerics.derivatives import safe_sqrt
+from jbandit.numerics.lanes import stored, total
+from jbandit.numerics.pytree import Numeric, assign, exportable, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.numerics.summation import Total
 from jbandit.problem.plant import Plant
 
 
+@exportable
 class EBPCState(NamedTuple):
     past: Array  # [H, d, ...], newest first
     pull: Total  # [H, k, d, ...], radius * step_size * the sum of (sigma M_s - g_{s-H})
@@ -28,6 +31,7 @@ class EBPCState(NamedTuple):
     updates: Array  # [...]
 
 
+@vectorised
 @pytree
 class EBPC(Controller):
     """Follow the regularised leader, exploring on the ellipsoid that the regulariser defines.
@@ -48,7 +52,6 @@ class EBPC(Controller):
     radius: Numeric
     step_size: Numeric
     sigma: Numeric
-    _takes_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         assign(

@@ -1,7 +1,7 @@
 """Fit a quadratic to the costs seen, and play the best policy for it."""
 
 import functools
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +11,11 @@ from jbandit.controllers.dap import no_past, remember
 from jbandit.controllers.fitted import contest, forecast, planning, regression
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.controllers.steps import put
+from jbandit.controllers.vectorised import vectorised
 from jbandit.numerics import checks
+from jbandit.numerics.derivatives import safe_norm, safe_sqrt
 from jbandit.numerics.lanes import dot, each, pad_rank, total
-from jbandit.numerics.pytree import Numeric, assign, choose, pytree, static
+from jbandit.numerics.pytree import Numeric, assign, choose, exportable, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
@@ -21,6 +23,7 @@ MOST_PROBING = 0.5  # as a share of the cost
 CAUTION = 50.0  # how sharply errors of prediction shorten the next move of the operating point
 
 
+@exportable
 class Learned(NamedTuple):
     """What changes only at the end of a block. Shapes are for one seed."""
 
@@ -32,6 +35,7 @@ class Learned(NamedTuple):
     updates: Array
 
 
+@exportable
 class FittedState(NamedTuple):
     learned: Learned
     samples: Array  # [block, 2d + k + 1, ...]: x, u, w and the cost
@@ -40,6 +44,7 @@ class FittedState(NamedTuple):
     stream: Stream
 
 
+@vectorised
 @pytree
 class FittedCost(Controller):
     """Regress the costs on (x, u), forecast the disturbance, and play the best policy for both plus a random probe.
@@ -56,7 +61,6 @@ class FittedCost(Controller):
     memory: int = static(default=16)
     block: int = static(default=256)
     exploration: Numeric = 1.0
-    _takes_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         assign(
@@ -83,7 +87,7 @@ class FittedCost(Controller):
 
     def act(self, plant: Plant, state: FittedState, x: Array) -> Array:
         gain, feedforward, offset = state.learned.plan
-        return offset + state.probe + total((dot(feedforward, state.past[:, None]) - gain * x).swapaxes(0, 1))
+        return offset + state.probe + total((dot(feedforward, state.past[:, None]) - gain * x[None]).swapaxes(0, 1))
 
     def update(self, plant: Plant, state: FittedState, feedback: Feedback) -> FittedState:
         t, w = feedback.t, jnp.asarray(feedback.w, plant.dtype)
@@ -92,16 +96,18 @@ class FittedCost(Controller):
 
         def learn(learned: Learned) -> Learned:
             one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
-            with jax.default_matmul_precision("highest"):
+            with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
                 if w.ndim == 1:
                     return one_seed(learned, samples)
                 by_seed = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (learned, samples))
                 return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), each(one_seed, *by_seed))
 
         learned = lax.cond(t % self.block == 0, learn, lambda learned: learned, state.learned)
-        first = pad_rank(_first_probes(plant) * jnp.sqrt(self.exploration), w.ndim) * jnp.sqrt(total(w * w) / len(w))
+        first = (
+            pad_rank(_first_probes(plant) * jnp.sqrt(self.exploration), w.ndim) * safe_sqrt(total(w * w) / len(w))[None]
+        )
         draw = state.stream.normal(t, plant.inputs, plant.dtype)
-        probe = jnp.where(learned.updates > 0, total((learned.spread * draw).swapaxes(0, 1)), first * draw)
+        probe = jnp.where(learned.updates[None] > 0, total((learned.spread * draw[None]).swapaxes(0, 1)), first * draw)
         probe = probe.astype(plant.dtype)
         return FittedState(learned, samples, remember(state.past, w), probe, state.stream)
 
@@ -126,7 +132,7 @@ class FittedCost(Controller):
         plan = planning.restrain(plant, old.plan, plan, mean, radius)
         # Probes cost their budget, and the errors that they leave cost doubt^2 / budget. This balances the two.
         budget = jnp.minimum(2 * k * self.exploration * doubt, MOST_PROBING) * jnp.abs(cost).mean()
-        spread = _spread(plant, price, budget, jnp.sqrt(jnp.mean(w**2)))
+        spread = _spread(plant, price, budget, safe_sqrt(jnp.mean(w**2)))
         # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
         old = old._replace(moments=moments, fits=choose(_finite(fits), fits, old.fits))
         new = Learned(fits, moments, plan, planning.response(plant, plan), spread, old.updates + 1)
@@ -136,18 +142,18 @@ class FittedCost(Controller):
 def _spread(plant: Plant, price: Array, budget: Array, noise: Array) -> Array:
     """Probes e with E e'(price)e = `budget`, cut down where they would move the state more than the `noise` does."""
     spread = jnp.sqrt(budget / plant.inputs) * jnp.linalg.inv(jnp.linalg.cholesky(price)).T
-    return spread * jnp.minimum(1, noise * _reach(plant) / jnp.linalg.norm(spread, axis=1))[:, None]
+    return spread * jnp.minimum(1, noise * _reach(plant) / safe_norm(spread, axis=1))[:, None]
 
 
 def _reach(plant: Plant) -> Array:
     """How much of each input `[k]` moves the state by 1, or 0 if it does not move the state."""
-    effect = jnp.linalg.norm(plant.B, axis=0)
+    effect = safe_norm(plant.B, axis=0)
     return jnp.where(effect > 0, 1 / jnp.where(effect > 0, effect, 1), 0)
 
 
 def _first_probes(plant: Plant) -> Array:
     """The probes `[k]` for each unit of noise while no price is known: no larger than K0's own reaction."""
-    reaction = jnp.linalg.norm(plant.K0, axis=1)
+    reaction = safe_norm(plant.K0, axis=1)
     return jnp.minimum(jnp.where(reaction > 0, reaction, 0.1 * _reach(plant)), _reach(plant))
 
 

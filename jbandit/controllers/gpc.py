@@ -11,14 +11,16 @@ from jbandit.bco.domains import SpectralBalls
 from jbandit.controllers.dap import dap_action, no_past, remember
 from jbandit.controllers.protocol import Controller, FullFeedback
 from jbandit.controllers.steps import descent, require_optimiser, start_optimiser, zero_policy
+from jbandit.controllers.vectorised import vectorised
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import add_up, matvec, stored, total
-from jbandit.numerics.pytree import Numeric, assign, pytree, static
+from jbandit.numerics.pytree import Numeric, assign, exportable, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
 
+@exportable
 class GPCState(NamedTuple):
     past: Array  # [2H + 1, d, ...], newest first
     M: Array  # [H, k, d, ...]
@@ -26,6 +28,7 @@ class GPCState(NamedTuple):
     updates: Array  # [...]
 
 
+@vectorised
 @pytree
 class GPC(Controller):
     """Projected gradient descent on the surrogate cost. It sees each cost function, so it is not a bandit controller.
@@ -44,7 +47,6 @@ class GPC(Controller):
     step_size: Numeric
     optimiser: Any = static(default=None)
     full_information: ClassVar[bool] = True
-    _takes_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         radii, step_size = (

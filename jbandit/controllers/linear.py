@@ -1,10 +1,11 @@
 """A fixed gain."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 from jax import Array
 
 from jbandit.controllers.protocol import Controller, Feedback
+from jbandit.controllers.vectorised import vectorised
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import matvec
 from jbandit.numerics.pytree import Numeric, assign, pytree
@@ -12,12 +13,12 @@ from jbandit.problem.matrices import gain_matrix
 from jbandit.problem.plant import Plant
 
 
+@vectorised
 @pytree
 class Linear(Controller):
     """u = -Kx for `K [k, d]`, which is the plant's K0 by default."""
 
     K: Numeric = None
-    _takes_lanes: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if self.K is not None:

@@ -30,7 +30,7 @@ class Minibatch(OnePointPolicy):
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_traced(self.block):
-            assign(self, frame=1)
+            assign(self, block=checks.shaped("block", self.block), frame=1)
         else:
             block = checks.count("block", self.block)
             assign(self, block=block, frame=min(block, FRAME))

@@ -6,9 +6,13 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.pytree import exportable, is_traced
 from jbandit.problem.plant import Plant
 
 
+@exportable
 class Feedback(NamedTuple):
     """All that a bandit controller learns from round `t`, counted from 1."""
 
@@ -21,7 +25,7 @@ class Feedback(NamedTuple):
     @staticmethod
     def observed(plant: Plant, t: Any, x: Array, u: Array, cost: Any, x_next: Array) -> "Feedback":
         """Feedback from a system outside the simulator. It recovers w from the two states."""
-        return Feedback(t, x, u, plant.disturbance(x, u, x_next), cost)
+        return checked_feedback(plant, Feedback(t, x, u, plant.disturbance(x, u, x_next), cost))
 
 
 class FullFeedback(NamedTuple):
@@ -35,13 +39,22 @@ class FullFeedback(NamedTuple):
     cost_function: Callable[[Array, Array], Array]
 
 
+def checked_feedback(plant: Plant, feedback: Any) -> Any:
+    """One seed's feedback, with arrays of the right shapes."""
+    sizes = {"t": None, "x": plant.states, "u": plant.inputs, "w": plant.states, "cost": None}
+    given = {key: getattr(feedback, key, None) for key in sizes}
+    t, *rest = (None if value is None else checks.shaped(key, value, sizes[key]) for key, value in given.items())
+    if t is not None and t.dtype.kind == "f" and not is_traced(t) and t % 1:
+        raise InputError(f"t is {t}, but it counts rounds, so it must be a whole number.")
+    seen = (None if t is None else t.astype("int32"), *rest)
+    return FullFeedback(*seen, feedback.cost_function) if hasattr(feedback, "cost_function") else Feedback(*seen)
+
+
 class Controller(ABC):
     """Subclass this, decorate the class with `jbandit.pytree`, and write three pure methods for a single seed."""
 
     # Whether `update` gets `FullFeedback`.
     full_information: ClassVar[bool] = False
-    # Whether the methods also accept a trailing axis of seeds on every array but t. Others are mapped with vmap.
-    _takes_lanes: ClassVar[bool] = False
 
     @abstractmethod
     def init(self, plant: Plant, key: Array) -> Any:

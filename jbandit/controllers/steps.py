@@ -3,10 +3,12 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.errors import InputError
+from jbandit.numerics.derivatives import flat_where_singular
 from jbandit.numerics.lanes import dot, over_lanes, stored, total
 from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
@@ -43,7 +45,11 @@ def start_optimiser(optimiser: Any, M: Array) -> Any:
 
 def descent(optimiser: Any, gradient: Array, state: Any, M: Array) -> tuple[Array, Any]:
     """The move for a step size of 1, and the optimiser's next state. Without an optimiser it is -gradient."""
-    return (-gradient, state) if optimiser is None else _each(optimiser.update, M)(gradient, state, M)
+    if optimiser is None:
+        return -gradient, state
+    # optax mixes its integer counts with floats.
+    with jax.numpy_dtype_promotion("standard"):
+        return _each(flat_where_singular(optimiser.update), M)(gradient, state, M)
 
 
 def _each(method: Any, M: Array) -> Any:

@@ -1,9 +1,11 @@
 """Write a file in one step."""
 
 import contextlib
+import errno
 import os
 import uuid
 from pathlib import Path
+from typing import BinaryIO
 
 
 def replace(path: Path, content: bytes | memoryview) -> None:
@@ -13,9 +15,18 @@ def replace(path: Path, content: bytes | memoryview) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with draft.open("xb") as file:
             file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
+            sync(file)
         os.replace(draft, path)
     finally:
         with contextlib.suppress(OSError):
             draft.unlink()
+
+
+def sync(file: BinaryIO) -> None:
+    """Push a file to the disk, on the file systems that can."""
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in (errno.EINVAL, errno.ENOSYS, errno.ENOTSUP):
+            raise

@@ -76,16 +76,41 @@ def semidefinite(name: str, value: Numeric) -> Any:
         raise InputError(f"{name} must be square, but has shape {array.shape}.")
     if is_traced(array):
         return array
-    allowance = _ROUNDING * np.linalg.norm(array, 2)
+    size = np.linalg.norm(array, 2)
+    allowance = _rounding(value, array) * size
     if np.abs(array - array.T).max() > allowance:
         raise InputError(
             f"{name} is not symmetric: it differs from its transpose by {np.abs(array - array.T).max():g}."
         )
     array = (array + array.T) / 2
-    lowest = np.linalg.eigvalsh(array)[0]
-    if lowest < -allowance:
-        raise InputError(f"{name} must be positive semidefinite, but has the eigenvalue {lowest:g}.")
-    return array
+    values, vectors = np.linalg.eigh(array)
+    if values[0] < -allowance:
+        raise InputError(f"{name} must be positive semidefinite, but has the eigenvalue {values[0]:g}.")
+    # What a coarser type left would fail this check when the float64 matrix is passed on.
+    return array if values[0] >= -_ROUNDING * size else vectors * np.maximum(values, 0) @ vectors.T
+
+
+def _rounding(value: Numeric, array: np.ndarray) -> float:
+    """The allowance for the type that a matrix was formed in. Lists and files hide float32, but its values show it."""
+    dtype = np.asarray(value).dtype
+    with np.errstate(over="ignore"):
+        if dtype == np.float64 and np.array_equal(array, array.astype(np.float32)) and np.diag(array).min() >= 0:
+            dtype = np.dtype(np.float32)
+    return max(_ROUNDING, 4 * np.sqrt(len(array)) * float(np.finfo(dtype).eps)) if dtype.kind == "f" else _ROUNDING
+
+
+def shaped(name: str, value: Numeric, size: int | None = None) -> Any:
+    """One seed's vector of `size` entries, or its number. NaN passes, since a system may diverge."""
+    try:
+        array = value if hasattr(value, "shape") else jnp.asarray(value) if is_traced(value) else np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows differ in length.") from None
+    wanted = () if size is None else (size,)
+    if array.dtype.kind in "cOSU":
+        raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
+    if array.shape != wanted and (array.shape, wanted) not in (((), (1,)), ((1,), ())):
+        raise InputError(f"{name} has shape {array.shape}, but needs {wanted}{'' if wanted else ': one number'}.")
+    return array.reshape(wanted)
 
 
 def sized(name: str, array: Any, size: int, what: str) -> None:

@@ -70,11 +70,6 @@ def matvec(matrix: Numeric, x: Array) -> Array:
     return add_up(pad_rank(matrix[:, j], x.ndim) * x[j][None] for j in range(len(x)))
 
 
-def safe_sqrt(x: Array) -> Array:
-    """A square root whose gradient at zero is zero."""
-    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
-
-
 def over_lanes(function: Callable[..., Any], in_axes: Any = -1) -> Callable[..., Any]:
     """Map a function of one seed over a trailing axis of lanes."""
     return jax.vmap(function, in_axes=in_axes, out_axes=-1)

@@ -1,11 +1,16 @@
 """Frozen dataclasses that are pytrees and still check what they are built from."""
 
 import dataclasses
+import itertools
+import json
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+
+from jbandit.errors import InputError
+from jbandit.numerics.subclasses import is_ours
 
 T = TypeVar("T")
 
@@ -25,7 +30,35 @@ def pytree(cls: type[T]) -> type[T]:
     Unlike `jax.tree_util.register_dataclass`, unflattening skips `__post_init__`. JAX rebuilds trees around
     batched arrays and placeholders, which no check of shapes or values could accept.
     """
-    return register(dataclasses.dataclass(frozen=True, eq=False)(cls))
+    inherited = None if "__init__" in vars(cls) else getattr(cls, "_built_by", None)
+    cls = dataclasses.dataclass(frozen=True, eq=False)(cls)
+    if inherited is not None:
+        _keep_constructor(cls, inherited)
+    return register(cls)
+
+
+def own_constructor(cls: type[T]) -> type[T]:
+    """Mark a class whose arguments are not its fields, so that `pytree` leaves its subclasses that constructor."""
+    cls._built_by = cls  # type: ignore[attr-defined]
+    return cls
+
+
+def _keep_constructor(cls: Any, parent: Any) -> None:
+    """The fields that `cls` adds become keyword arguments."""
+    added = [field for field in dataclasses.fields(cls) if field.init and field.name not in parent.__dataclass_fields__]
+    extras = dataclasses.make_dataclass(
+        cls.__name__,
+        [(f.name, Any, dataclasses.field(default=f.default, default_factory=f.default_factory)) for f in added],  # type: ignore[call-overload]
+        kw_only=True,
+    )
+    names = [field.name for field in added]
+
+    def construct(self: Any, *arguments: Any, **keywords: Any) -> None:
+        assign(self, **vars(extras(**{name: keywords.pop(name) for name in names if name in keywords})))
+        parent.__init__(self, *arguments, **keywords)
+        getattr(self, "__post_init__", lambda: None)()
+
+    cls.__init__ = construct
 
 
 def register(cls: type[T]) -> type[T]:
@@ -43,8 +76,47 @@ def register(cls: type[T]) -> type[T]:
         assign(node, **dict(zip(fixed + leaves, (*constants, *children), strict=True)))
         return node
 
+    def written(constants: tuple[Any, ...]) -> bytes:
+        for name, value in zip(fixed, constants, strict=True):
+            if not _is_plain(value):
+                raise InputError(
+                    f"{cls.__name__}.{name} is a {type(value).__name__}, which cannot be serialised. "
+                    f"Let the exported function close over the {cls.__name__}, instead of taking it as an argument."
+                )
+        return json.dumps(constants).encode()
+
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    jax.export.register_pytree_node_serialization(
+        cls,
+        serialized_name=_export_name(cls),
+        serialize_auxdata=written,
+        deserialize_auxdata=lambda data: _tuples(json.loads(bytes(data))),
+    )
     return cls
+
+
+def exportable(cls: type[T]) -> type[T]:
+    """Let `jax.export` serialise functions that take or return this named tuple."""
+    return jax.export.register_namedtuple_serialization(cls, serialized_name=_export_name(cls))
+
+
+_exported: set[str] = set()
+
+
+def _export_name(cls: type) -> str:
+    """Ours leave out the module, which may move. A class that a notebook defines again gets a number."""
+    home = "jbandit.bco" if cls.__module__.startswith("jbandit.bco.") else "jbandit" if is_ours(cls) else cls.__module__
+    names = (f"{home}.{cls.__qualname__}" + f"#{again}" * bool(again) for again in itertools.count())
+    _exported.add(name := next(name for name in names if name not in _exported))
+    return name
+
+
+def _is_plain(value: Any) -> bool:
+    return all(map(_is_plain, value)) if type(value) is tuple else isinstance(value, str | int | float | None)
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def assign(node: object, **values: Any) -> None:
@@ -55,6 +127,10 @@ def assign(node: object, **values: Any) -> None:
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is abstract, so that its value cannot be checked."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def cast(tree: T, dtype: Any) -> T:

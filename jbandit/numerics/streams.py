@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jbandit.numerics.lanes import dot, pad_rank, together
-from jbandit.numerics.pytree import Numeric
+from jbandit.numerics.pytree import Numeric, exportable, is_key
 
 GENERATOR = "threefry2x32-20, counter (step, index), layout 1"
 
@@ -43,6 +43,7 @@ def threefry(key0: Array, key1: Array, a: Array, b: Array) -> tuple[Array, Array
     return a, b
 
 
+@exportable
 class Stream(NamedTuple):
     """A key's two words, each `[...]`. A `step` must broadcast against them, and draws are `[size, ...]`."""
 
@@ -51,6 +52,10 @@ class Stream(NamedTuple):
 
     @staticmethod
     def of_seed(seed: Numeric, purpose: int) -> "Stream":
+        """`jax.random.key(n)` is seed n. The first word of any other key goes above the purpose."""
+        if is_key(seed):
+            above, word = Stream.of_key(seed)
+            return Stream(word, (above << np.uint32(2)) + np.uint32(purpose))
         word = jnp.asarray(seed).astype(jnp.uint32)
         return Stream(word, jnp.full_like(word, purpose))
 

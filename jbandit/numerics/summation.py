@@ -6,7 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbandit.numerics.pytree import exportable
 
+
+@exportable
 class Total(NamedTuple):
     """A sum held as two floats, which gives it twice their precision."""
 

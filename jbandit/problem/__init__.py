@@ -1,5 +1,6 @@
 """Plants, disturbances and costs."""
 
+from jbandit.problem import catalogue
 from jbandit.problem.costs import L1, CustomCost, Huber, Quadratic
 from jbandit.problem.disturbance import CustomDisturbance, Sum
 from jbandit.problem.matrices import discretise
@@ -28,6 +29,7 @@ __all__ = [
     "Trace",
     "TraceWeights",
     "Uniform",
+    "catalogue",
     "discretise",
     "lqr",
 ]

@@ -12,9 +12,11 @@ from jax import Array
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.derivatives import with_subgradients
 from jbandit.numerics.lanes import dot, matvec, over_lanes, total
 from jbandit.numerics.pytree import Numeric, assign, pytree, static
 from jbandit.numerics.streams import Stream
+from jbandit.numerics.subclasses import behaves_as_built, overridden
 from jbandit.problem.noise import length
 from jbandit.problem.signals import Signal
 from jbandit.problem.weights import Weights
@@ -48,6 +50,50 @@ class Cost(ABC):
     @abstractmethod
     def check(self, states: int, inputs: int) -> None:
         """Refuse parameters that do not fit the plant."""
+
+
+def is_altered(cost: Cost) -> bool:
+    """Whether a user's subclass computes any part of the cost."""
+    return not all(map(behaves_as_built, _parts(cost)))
+
+
+def _parts(cost: Cost) -> list[Any]:
+    return [cost, cost.target, cost.weights] if isinstance(cost, Separable) else [cost]
+
+
+def charge(cost: Cost, t: Array, x: Array, u: Array, stream: Stream) -> Array:
+    """`cost.evaluate`, where a user's method gets one seed and one round."""
+    return _pointwise(cost.evaluate, t, x, u, stream) if is_altered(cost) else cost.evaluate(t, x, u, stream)
+
+
+def bounds_of(cost: Cost, states: int, inputs: int, radius: float) -> CostBounds:
+    """`cost.bounds`, unless a subclass has changed the cost and only inherits them."""
+    known = all(behaves_as_built(part) or overridden(part) & {"bounds", "extremes"} for part in _parts(cost))
+    return cost.bounds(states, inputs, radius) if known else CostBounds(None, None, None, None)
+
+
+def is_seeded(cost: Cost) -> bool:
+    """`cost.random`. A subclass that does not say may use its stream."""
+    return cost.random or (is_altered(cost) and "random" not in overridden(cost))
+
+
+def _pointwise(function: Callable[..., Any], t: Array, x: Array, u: Array, stream: Stream) -> Array:
+    """`function(t, x, u, stream)`, which is written for one point, over the batch."""
+
+    def value(t: Array, x: Array, u: Array, stream: Stream) -> Array:
+        def number(x: Array, u: Array) -> Array:
+            cost = jnp.asarray(function(t, x, u, stream), x.dtype)
+            if cost.shape:
+                raise InputError(f"The cost function must return a number, but returns shape {cost.shape}.")
+            return cost
+
+        return with_subgradients(number, x, u)
+
+    batch, mapped = x.shape[1:], value
+    for _ in batch:
+        mapped = over_lanes(mapped)
+    t, stream = jax.tree.map(lambda a: jnp.broadcast_to(a, batch), (t, stream))
+    return mapped(t, x, u, stream)
 
 
 class _TermBounds(NamedTuple):
@@ -186,18 +232,8 @@ class CustomCost(Cost):
     random: bool = static(default=True, kw_only=True)
 
     def evaluate(self, t: Array, x: Array, u: Array, stream: Stream) -> Array:
-        def value(t: Array, x: Array, u: Array, stream: Stream) -> Array:
-            extra = () if self.params is None else (self.params,)
-            cost = jnp.asarray(self.function(t, x, u, stream.key(), *extra), x.dtype)
-            if cost.shape:
-                raise InputError(f"The cost function must return a number, but returns shape {cost.shape}.")
-            return cost
-
-        batch, mapped = x.shape[1:], value
-        for _ in batch:
-            mapped = over_lanes(mapped)
-        t, stream = jax.tree.map(lambda a: jnp.broadcast_to(a, batch), (t, stream.at(t)))
-        return mapped(t, x, u, stream)
+        extra = () if self.params is None else (self.params,)
+        return _pointwise(lambda t, x, u, stream: self.function(t, x, u, stream.key(), *extra), t, x, u, stream.at(t))
 
     def bounds(self, states: int, inputs: int, radius: float) -> CostBounds:
         return CostBounds(self.C, self.G, self.alpha, self.beta)

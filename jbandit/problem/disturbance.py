@@ -15,6 +15,7 @@ from jbandit.numerics import checks
 from jbandit.numerics.lanes import add_up, over_lanes
 from jbandit.numerics.pytree import assign, pytree, static
 from jbandit.numerics.streams import Stream
+from jbandit.numerics.subclasses import behaves_as_built, is_ours, overridden
 
 
 class NoiseFacts(NamedTuple):
@@ -46,9 +47,14 @@ class Disturbance(ABC):
     def check(self, size: int) -> None:
         """Refuse parameters that do not fit a plant with `size` states."""
         for field in dataclasses.fields(self):  # type: ignore[arg-type]
-            if not field.metadata.get("static"):
+            if not field.metadata.get("static") and _is_built_in(self, field.name):
                 for leaf in jax.tree.leaves(getattr(self, field.name)):
                     checks.sized(field.name, leaf, size, "states")
+
+
+def _is_built_in(noise: Disturbance, field: str) -> bool:
+    """A field that a subclass adds may have any shape."""
+    return any(is_ours(cls) and field in getattr(cls, "__dataclass_fields__", ()) for cls in type(noise).__mro__)
 
 
 class Memoryless(Disturbance):
@@ -60,6 +66,30 @@ class Memoryless(Disturbance):
 
     def block(self, memory: Any, t: Array, stream: Stream, size: int, dtype: Any) -> tuple[Any, Array]:
         return memory, jnp.broadcast_to(self.draw(t[:, None], stream, size, dtype), (size, len(t), len(stream.high)))
+
+
+def draw_block(noise: Disturbance, memory: Any, t: Array, stream: Stream, size: int, dtype: Any) -> tuple[Any, Array]:
+    """`noise.block`, where a user's method gets one seed, and a user's `draw` one round too."""
+    if behaves_as_built(noise):
+        return noise.block(memory, t, stream, size, dtype)
+
+    def one_round(t: Array, stream: Stream) -> Array:
+        return jnp.broadcast_to(noise.draw(t, stream, size, dtype), (size,)).astype(dtype)  # type: ignore[attr-defined]
+
+    def one_seed(memory: Any, stream: Stream) -> Any:
+        if isinstance(noise, Memoryless) and "block" not in overridden(noise):
+            return memory, over_lanes(one_round, (-1, None))(t, stream)
+        memory, stream = jax.tree.map(lambda a: a[..., None], (memory, stream))
+        return jax.tree.map(lambda a: a[..., 0], noise.block(memory, t, stream, size, dtype))
+
+    return over_lanes(one_seed)(memory, stream)
+
+
+def facts_of(noise: Disturbance, size: int) -> NoiseFacts:
+    """`noise.facts`, unless a subclass has changed the draws and only inherits them."""
+    if behaves_as_built(noise) or overridden(noise) & {"facts", "extremes"}:
+        return noise.facts(size)
+    return NoiseFacts(None, random=True, independent=isinstance(noise, Memoryless) and "block" not in overridden(noise))
 
 
 @pytree
@@ -79,11 +109,11 @@ class Sum(Disturbance):
     def block(self, memory: Any, t: Array, stream: Stream, size: int, dtype: Any) -> tuple[Any, Array]:
         # A sum inside a sum must not hand out the streams that its parent already has.
         streams = [stream.child(i) if i or isinstance(p, Sum) else stream for i, p in enumerate(self.parts)]
-        blocks = [part.block(memory[i], t, streams[i], size, dtype) for i, part in enumerate(self.parts)]
+        blocks = [draw_block(part, memory[i], t, streams[i], size, dtype) for i, part in enumerate(self.parts)]
         return [memory for memory, _ in blocks], add_up(w for _, w in blocks)
 
     def facts(self, size: int) -> NoiseFacts:
-        facts = [part.facts(size) for part in self.parts]
+        facts = [facts_of(part, size) for part in self.parts]
         bounds, covariances = [f.bound for f in facts], [f.covariance for f in facts]
         return NoiseFacts(
             bound=None if None in bounds else sum(bound or 0 for bound in bounds),

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.derivatives import matrix_root, safe_sqrt
 from jbandit.numerics.lanes import matvec, pad_rank, total
-from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree
+from jbandit.numerics.pytree import Numeric, assign, is_traced, own_constructor, pytree
 from jbandit.numerics.streams import Stream
 from jbandit.problem.disturbance import Disturbance, Memoryless, NoiseFacts
 
@@ -70,6 +71,7 @@ class Sphere(_Scaled):
         return _white(float(np.max(self.scale)), self._squares(size) / size)
 
 
+@own_constructor
 @pytree
 class Gaussian(Memoryless):
     """Independent and normal with mean zero, pulled back onto the ball of radius `bound` if one is given.
@@ -80,13 +82,16 @@ class Gaussian(Memoryless):
     root: Numeric  # a number, a diagonal or a matrix S, with covariance S S'
     bound: Numeric
 
-    def __init__(self, scale: Numeric = None, *, covariance: Numeric = None, bound: Numeric = None) -> None:
+    def __init__(
+        self, scale: Numeric = None, *, covariance: Numeric = None, bound: Numeric = None, root: Numeric = None
+    ) -> None:
+        """`root` is how `dataclasses.replace` hands on the spread. A new `scale` or `covariance` overrules it."""
         if scale is not None and covariance is not None:
             raise InputError("Give scale or covariance, not both.")
-        if covariance is None:
-            root = checks.nonnegative("scale", 1.0 if scale is None else scale, 0, 1)
-        else:
+        if covariance is not None:
             root = _root(checks.semidefinite("covariance", covariance))
+        elif scale is not None or root is None:
+            root = checks.nonnegative("scale", 1.0 if scale is None else scale, 0, 1)
         assign(self, root=root, bound=None if bound is None else checks.positive("bound", bound, 0))
 
     def draw(self, t: Array, stream: Stream, size: int, dtype: Any) -> Array:
@@ -113,11 +118,12 @@ class Gaussian(Memoryless):
 
 def _root(covariance: Any) -> Any:
     """The symmetric square root, which unlike a Cholesky factor exists for singular matrices."""
+    if is_traced(covariance):
+        return matrix_root(covariance) if covariance.ndim == 2 else safe_sqrt(covariance)
     if covariance.ndim < 2:
         return covariance**0.5
-    module = jnp if is_traced(covariance) else np
-    values, vectors = module.linalg.eigh(covariance)
-    return module.einsum("ij,j,kj->ik", vectors, module.sqrt(module.maximum(values, 0)), vectors)
+    values, vectors = np.linalg.eigh(covariance)
+    return np.einsum("ij,j,kj->ik", vectors, np.sqrt(np.maximum(values, 0)), vectors)
 
 
 class _Recurrent(Disturbance):

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jbandit.errors import InputError
+from jbandit.numerics import checks
 from jbandit.numerics.lanes import matvec
 from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree
 from jbandit.problem.matrices import discretise, gain_matrix, spectral_radius, system_matrices
@@ -72,12 +73,17 @@ class Plant:
         return self.A - jnp.matmul(self.B, K, precision="highest")
 
     def step(self, x: Array, u: Array, w: Array) -> Array:
-        """The next state."""
+        """The next state of one seed."""
+        d, k = self.B.shape
+        return self.advance(checks.shaped("x", x, d), checks.shaped("u", u, k), checks.shaped("w", w, d))
+
+    def advance(self, x: Array, u: Array, w: Array) -> Array:
+        """`step` for any batch of seeds, unchecked."""
         return matvec(self.A, x) + matvec(self.B, u) + w
 
     def disturbance(self, x: Array, u: Array, x_next: Array) -> Array:
         """The w that took x to x_next under u."""
-        return x_next - matvec(self.A, x) - matvec(self.B, u)
+        return checks.shaped("x_next", x_next, self.states) - self.step(x, u, np.zeros(self.states, self.dtype))
 
     def require_stabilising(self, name: str, K: np.ndarray) -> None:
         radius = spectral_radius(self.closed_loop(K))

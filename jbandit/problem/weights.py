@@ -11,7 +11,7 @@ from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.cycle import Cycle
 from jbandit.numerics.lanes import pad_rank
-from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree
+from jbandit.numerics.pytree import Numeric, assign, is_traced, own_constructor, pytree
 from jbandit.numerics.streams import Stream
 from jbandit.problem.signals import Trace
 
@@ -78,14 +78,22 @@ class RandomWeights(Weights):
         return np.asarray(self.low), np.asarray(self.high)
 
 
+@own_constructor
 @pytree
 class TraceWeights(Weights):
     """Row t of `values`, which is `[rows]` or `[rows, 2]`. `repeat` and `hold` are as for `Trace`."""
 
     trace: Trace
 
-    def __init__(self, values: Numeric, repeat: bool = False, hold: int = 1) -> None:
-        assign(self, trace=Trace(_pairs("values", values, 2), repeat, hold))
+    def __init__(
+        self, values: Numeric = None, repeat: bool | None = None, hold: int | None = None, *, trace: Trace | None = None
+    ) -> None:
+        """`trace` is how `dataclasses.replace` hands on the arguments that it is not given."""
+        given = {"values": None if values is None else _pairs("values", values, 2), "repeat": repeat, "hold": hold}
+        arguments = (vars(trace) if trace else {}) | {key: value for key, value in given.items() if value is not None}
+        if "values" not in arguments:
+            raise InputError(f"{type(self).__name__} needs values.")
+        assign(self, trace=Trace(**arguments))
 
     def at(self, t: Array, stream: Stream, dtype: Any) -> Array:
         return self.trace.at(t)
@@ -94,9 +102,11 @@ class TraceWeights(Weights):
         return self.trace.extremes()
 
 
+@own_constructor
 @pytree
 class SwitchingWeights(TraceWeights):
     """Cycles through `values`, holding each for `every` rounds."""
 
-    def __init__(self, values: Numeric, every: int) -> None:
-        super().__init__(values, repeat=True, hold=checks.count("every", every))
+    def __init__(self, values: Numeric = None, every: int | None = None, *, trace: Trace | None = None) -> None:
+        hold = trace.hold if trace and every is None else checks.count("every", every)
+        super().__init__(values, repeat=True, hold=hold, trace=trace)

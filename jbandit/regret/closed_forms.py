@@ -12,7 +12,8 @@ from jax import Array
 
 from jbandit.numerics import checks
 from jbandit.numerics.streams import Stream
-from jbandit.problem.costs import Quadratic
+from jbandit.problem.costs import Quadratic, is_altered
+from jbandit.problem.disturbance import facts_of
 from jbandit.problem.plant import Plant
 from jbandit.problem.problem import Problem
 from jbandit.problem.weights import RandomWeights, Weights
@@ -24,7 +25,7 @@ _CHUNK = 2**18
 def linear_quadratic(problem: Problem, horizon: int) -> tuple[np.ndarray, np.ndarray] | None:
     """The Q and R of the equivalent LQR problem, or None if there is none."""
     cost, (d, k) = problem.cost, problem.plant.B.shape
-    if type(cost) is not Quadratic or not problem.disturbance.facts(d).white:
+    if type(cost) is not Quadratic or is_altered(cost) or not facts_of(problem.disturbance, d).white:
         return None
     if cost.weights is None:
         q, r = 1.0, 1.0

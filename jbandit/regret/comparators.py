@@ -12,6 +12,7 @@ from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.arguments import rounds_to_play
 from jbandit.numerics.pytree import cast, is_traced
+from jbandit.numerics.subclasses import overridden
 from jbandit.problem.problem import Problem
 from jbandit.problem.riccati import lqr
 from jbandit.regret.closed_forms import linear_quadratic, white_noise_dap
@@ -63,6 +64,11 @@ def _checked(problem: Problem, horizon: int) -> tuple[Problem, int]:
         raise InputError(f"problem is a {type(problem).__name__}. Use Problem(plant, disturbance, cost).")
     if is_traced(problem):
         raise InputError("A comparator is fitted on the host. Call this outside jit, vmap and grad.")
+    if overridden(problem.plant) & {"step", "advance"}:
+        raise InputError(
+            f"{type(problem.plant).__name__} has its own step, and the best policy is found only for x' = Ax + Bu + w. "
+            'Compare with a given gain: kind = "linear" in a study.'
+        )
     horizon = rounds_to_play(checks.count("horizon", horizon))
     problem.require_rounds(horizon)
     return cast(jax.device_get(problem), np.float64), horizon

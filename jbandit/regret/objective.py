@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jbandit.numerics.streams import COSTS, Stream
-from jbandit.problem.costs import Cost
+from jbandit.problem.costs import Cost, charge
 from jbandit.problem.matrices import spectral_radius
 from jbandit.problem.problem import Problem
 from jbandit.regret.recurrence import Recurrence
@@ -115,9 +115,8 @@ def _apply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
 @jax.jit
 def _costs(cost: Cost, seeds: Array, t: Array, x: Array, u: Array) -> tuple[Array, Array, Array]:
     def total(x: Array, u: Array) -> Array:
-        return jnp.where(t > 0, cost.evaluate(jnp.maximum(t, 1), x.T, u.T, Stream.of_seed(seeds, COSTS)), 0).sum()
+        return jnp.where(t > 0, charge(cost, jnp.maximum(t, 1), x.T, u.T, Stream.of_seed(seeds, COSTS)), 0).sum()
 
-    value, gradients = jax.value_and_grad(total, (0, 1))(x, u)
-    # JAX gives NaN for the slope of a norm at zero, where every run starts. Zero is a subgradient there.
-    by_x, by_u = (jnp.where(jnp.isfinite(gradient), gradient, 0) for gradient in gradients)
-    return value, by_x, by_u
+    value, (by_x, by_u) = jax.value_and_grad(total, (0, 1))(x, u)
+    # The points that do not count may lie anywhere.
+    return value, jnp.where(t[:, None] > 0, by_x, 0), jnp.where(t[:, None] > 0, by_u, 0)

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 
 from jbandit.numerics.streams import DISTURBANCES, FITTING_SEED, Stream
-from jbandit.problem.disturbance import Disturbance
+from jbandit.problem.costs import is_seeded
+from jbandit.problem.disturbance import Disturbance, draw_block, facts_of
 from jbandit.problem.problem import Problem
 
 MAX_RUNS = 1024
@@ -38,7 +39,7 @@ class Sample(NamedTuple):
 
 
 def is_random(problem: Problem) -> bool:
-    return problem.disturbance.facts(problem.plant.states).random or problem.cost.random
+    return facts_of(problem.disturbance, problem.plant.states).random or is_seeded(problem.cost)
 
 
 def draw(problem: Problem, horizon: int, rounds: int, windows: int, settle: int, number: int = 0) -> Sample:
@@ -81,5 +82,5 @@ def _disturbances(problem: Problem, seeds: np.ndarray, starts: np.ndarray, lengt
 def _block(disturbance: Disturbance, memory: Any, seed: Array, first: int, size: int) -> tuple[Any, Array]:
     """One shape serves every sample, so that all horizons share one compilation."""
     t = (first + jnp.arange(_BLOCK)).astype(jnp.int32)
-    memory, w = disturbance.block(memory, t, Stream.of_seed(seed[None], DISTURBANCES), size, jnp.float64)
+    memory, w = draw_block(disturbance, memory, t, Stream.of_seed(seed[None], DISTURBANCES), size, jnp.float64)
     return memory, w[..., 0].T

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 
 from jbandit.errors import InputError
 from jbandit.regret.statistics import Estimate
+from jbandit.report.fonts import families_for
 from jbandit.report.result import printable
 
 # Okabe and Ito's palette without its faint yellow, then three of Paul Tol's. Markers and dashes differ too,
@@ -21,7 +22,6 @@ MARKERS = "os^Dv<PX>*h"
 DASHES = ("-", "--", "-.")
 GREY = "0.4"
 LARGEST = 1e150  # beyond this, the margins and ticks of an axis overflow
-_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 Entry = tuple[Artist, str]  # of a legend
 
@@ -132,19 +132,23 @@ def add_legend(ax: Axes, entries: list[Entry], *, above: bool) -> None:
     else:
         legend = ax.legend(handles, blanks, fontsize="small", ncols=1 + len(entries) // 8)
     for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, **_LITERAL)
+        text.set(text=label, **_lettering(label))
 
 
 def name_rows(ax: Axes, labels: list[str]) -> None:
     """Label the rows 0, 1, ... from the top."""
     wrapped = [textwrap.fill(printable(label), 32, break_on_hyphens=False) for label in labels]
-    ax.set_yticks(range(len(labels)), wrapped, **_LITERAL)
+    ax.set_yticks(range(len(labels)), wrapped, **_lettering("".join(wrapped)))
     ax.set_ylim(len(labels) - 0.4, -0.6)
 
 
 def literal(text: str) -> dict[str, Any]:
     """Properties of a matplotlib Text that shows the text as it is."""
-    return {"text": printable(text), **_LITERAL}
+    return {"text": printable(text), **_lettering(text)}
+
+
+def _lettering(text: str) -> dict[str, Any]:
+    return {"parse_math": False, "usetex": False, "fontfamily": families_for(text)}
 
 
 def add_remarks(ax: Axes, remarks: list[str], *, below: bool) -> None:
@@ -155,7 +159,7 @@ def add_remarks(ax: Axes, remarks: list[str], *, below: bool) -> None:
     width = max(30, int(ax.bbox.width / figure.dpi * 17))
     lines = [line for remark in remarks for line in textwrap.wrap(printable(remark), width, break_on_hyphens=False)]
     text = "\n".join(lines)
-    look: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "color": "0.25", **_LITERAL}
+    look: dict[str, Any] = {"textcoords": "offset points", "fontsize": 7, "color": "0.25", **_lettering(text)}
     if below and isinstance(figure, Figure):
         ax.annotate(text, (0, 0), (0, -5), xycoords=("axes fraction", ax.xaxis.label), va="top", **look)
         if ax is figure.axes[0] or not figure.axes[0].texts:  # panels side by side share the room

@@ -13,6 +13,7 @@ import xarray as xr
 
 from jbandit.errors import InputError, suggestion
 from jbandit.files import atomic
+from jbandit.report.fonts import one_message_for_missing_letters
 from jbandit.report.growth import plot_curves, plot_rate, plot_regret, plot_summary
 from jbandit.report.seeds import plot_spread, plot_trajectory
 from jbandit.report.sweep import plot_sweep
@@ -48,7 +49,7 @@ def save_figure(ds: xr.Dataset, path: str | os.PathLike[str], kind: str = "summa
     figure = np.ravel(_KINDS[kind](ds, **options))[0].figure
     content = io.BytesIO()
     # Publishers refuse matplotlib's default Type 3 fonts.
-    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "jbandit"}):
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "jbandit"}), one_message_for_missing_letters():
         figure.savefig(content, format=format, dpi=300, metadata=_METADATA[format])
     _replace(path, content.getvalue())
     return path

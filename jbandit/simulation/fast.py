@@ -14,6 +14,8 @@ from jax import Array, lax
 from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.linear import Linear
 from jbandit.numerics.lanes import UNROLLED, matvec, pad_rank, stored
+from jbandit.numerics.sharding import varying_like
+from jbandit.problem.costs import charge
 from jbandit.problem.problem import Problem
 from jbandit.simulation.rollout import Block, Rollout
 
@@ -76,7 +78,7 @@ class FastRollout(Rollout):
         x, states = lax.scan(step, x, given, unroll=written_out or 2)
         states = states.swapaxes(0, 1)
         u = -matvec(self.gain, states) if term is None else term - matvec(self.gain, states)
-        c = self.problem.cost.evaluate(t[:, None], states, u, self.cost_stream)
+        c = charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
         return x, Block(states, u, w, c, jnp.zeros(c.shape, bool), None)
 
 
@@ -98,4 +100,5 @@ def convolve(M: Array, history: Array) -> Array:
         return stored(term), None
 
     places = np.indices((d, groups), np.uint32).reshape(2, -1).T
-    return lax.scan(add_group, jnp.zeros((k, n, lanes), history.dtype), places, unroll=len(places) <= 4)[0]
+    nothing = varying_like(jnp.zeros((k, n, lanes), history.dtype), M, history)
+    return lax.scan(add_group, nothing, places, unroll=len(places) <= 4)[0]

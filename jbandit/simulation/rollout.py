@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbandit.numerics.streams import CONTROLLER, COSTS, DISTURBANCES, Stream
+from jbandit.problem.disturbance import draw_block
 from jbandit.problem.problem import Problem
 
 
@@ -57,6 +58,6 @@ class Rollout(ABC):
     def step(self, state: State) -> tuple[State, Block]:
         """The adversary is oblivious, so a block's disturbances are drawn before any of it is played."""
         t, stream = self.next_rounds(state), Stream.of_seed(self.seeds, DISTURBANCES)
-        noise, w = self.problem.disturbance.block(state.noise, t, stream, self.plant.states, self.plant.dtype)
+        noise, w = draw_block(self.problem.disturbance, state.noise, t, stream, self.plant.states, self.plant.dtype)
         x, controller, block = self.play(state.x, state.controller, t, w)
         return State(state.rounds + self.length, x, noise, controller), block

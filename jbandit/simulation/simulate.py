@@ -10,9 +10,11 @@ from jbandit.controllers.dap import FixedPolicy, Scheduled
 from jbandit.controllers.linear import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
-from jbandit.numerics.arguments import floating_type, rounds_to_play, seed_words
+from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
 from jbandit.numerics.lanes import total_where
-from jbandit.numerics.pytree import Numeric, cast
+from jbandit.numerics.pytree import Numeric, cast, exportable
+from jbandit.numerics.sharding import varying_like
+from jbandit.numerics.subclasses import behaves_as_built, overridden
 from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
 from jbandit.simulation.fast import FastRollout
@@ -20,6 +22,7 @@ from jbandit.simulation.plain import PlainRollout
 from jbandit.simulation.rollout import Rollout
 
 
+@exportable
 class Rounds(NamedTuple):
     """Every round. A leading axis of seeds comes first if `seed` was a vector."""
 
@@ -31,6 +34,7 @@ class Rounds(NamedTuple):
     M: Array | None  # [T, H, k, d], the policy played
 
 
+@exportable
 class Outcome(NamedTuple):
     """What `simulate` returns. Each array has the shape of `seed`."""
 
@@ -42,10 +46,10 @@ class Outcome(NamedTuple):
 
 def rollout_of(problem: Problem, controller: Controller, seeds: Array, fast: bool = True) -> Rollout:
     """The fast rollout if it applies. A subclass that overrides a method must be stepped, or it would be ignored."""
-    for kind in (Linear, FixedPolicy, Scheduled):
-        methods = ("init", "act", "update", "policy")
-        if fast and all(getattr(type(controller), name) is getattr(kind, name) for name in methods):
-            return FastRollout(problem, controller, seeds)
+    stepped = overridden(controller) & {"init", "act", "update", "policy", "updates"} or overridden(problem.plant)
+    scheduled = isinstance(controller, Scheduled) and behaves_as_built(controller.reduction(problem.plant))
+    if fast and not stepped and (scheduled or isinstance(controller, Linear | FixedPolicy)):
+        return FastRollout(problem, controller, seeds)
     return PlainRollout(problem, controller, seeds)
 
 
@@ -83,7 +87,7 @@ def simulate(
     rounds = rounds_to_play(horizon, max_horizon)
     problem.require_rounds(rounds)
     problem, controller = cast((problem, controller), floating_type(dtype))
-    return _simulate(problem, controller, seed_words(seed), jnp.int32(horizon), rounds, record, fast)
+    return _simulate(problem, controller, seed_words(seed), last_round(horizon, rounds), rounds, record, fast)
 
 
 @jax.jit(static_argnums=(4, 5, 6))
@@ -105,8 +109,9 @@ def _simulate(
         return array.reshape(seed.size, -1, *array.shape[3:])[:, :rounds].reshape(*seed.shape, rounds, *array.shape[3:])
 
     start = (rollout.start(), Total.zero((seed.size,), problem.plant.dtype), jnp.zeros(seed.size, jnp.int32))
-    (_, total, updates), blocks = lax.scan(step, start, length=-(-rounds // rollout.length))
-    # A traced horizon cannot be refused, so one beyond max_horizon gives NaN instead of a plausible total.
-    cost = jnp.where(horizon > rounds, jnp.nan, total.value()).reshape(seed.shape)
+    (_, total, updates), blocks = lax.scan(
+        step, varying_like(start, problem, controller, seed, horizon), length=-(-rounds // rollout.length)
+    )
+    cost = jnp.where(horizon < 0, jnp.nan, total.value()).reshape(seed.shape)
     recorded = Rounds(*jax.tree.map(by_seed, blocks)) if record else None
     return Outcome(cost, updates.reshape(seed.shape), jnp.isinf(cost), recorded)

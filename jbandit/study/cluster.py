@@ -16,8 +16,9 @@ from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
 from jbandit.problem.problem import Problem
 from jbandit.study import parcel, pools
+from jbandit.study.cache import use_compilation_cache
 from jbandit.study.fingerprint import code_version
-from jbandit.study.machine import Machine, this_machine, use_compilation_cache
+from jbandit.study.machine import Machine, this_machine
 from jbandit.study.tiles import Chunk, Tile, play
 
 CONNECT_SECONDS = 15
@@ -58,13 +59,45 @@ def connect(workers: int | None = None, scheduler: str | None = None) -> Iterato
             cluster = stack.enter_context(distributed.LocalCluster(n_workers=workers, **_local_options()))
             yield stack.enter_context(distributed.Client(cluster, set_as_default=False))
             return
+        _require_certificates(str(scheduler))
         try:
             client = distributed.Client(scheduler, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RuntimeError) as error:
             raise InputError(
                 f"--scheduler: cannot reach {scheduler} ({error}). Give the address that `dask scheduler` prints."
             ) from error
         yield stack.enter_context(client)
+
+
+def _require_certificates(scheduler: str) -> None:
+    """Without both a certificate and its authority's, Dask makes no TLS context and then fails on that."""
+    import dask
+    import distributed
+
+    encrypted = scheduler.lower().startswith(("tls://", "wss://"))
+    if dask.config.get("distributed.comm.require-encryption") and "://" in scheduler and not encrypted:
+        raise InputError(
+            f"--scheduler: Dask's distributed.comm.require-encryption is on, but {scheduler} is not tls://."
+        )
+    files = {key: dask.config.get(f"distributed.comm.tls.{key}") for key in ("ca-file", "client.cert", "client.key")}
+    missing = [key for key, file in files.items() if not file]
+    if encrypted and set(missing) - {"client.key"} and not dask.config.get("distributed.client.security-loader", None):
+        names = [f"distributed.comm.tls.{key}" for key in missing]
+        variable = "DASK_" + names[0].upper().replace(".", "__").replace("-", "_")
+        raise InputError(
+            f"--scheduler: {scheduler} needs certificates, and Dask's settings lack {', '.join(names)}. Give their "
+            f"paths in Dask's configuration, or in variables such as {variable}. The key may be in the certificate."
+        )
+    try:
+        distributed.Security().get_connection_args("client")
+    except (OSError, ValueError) as error:
+        given = ", ".join(f"{key} = {_path(file)}" for key, file in files.items() if file)
+        raise InputError(f"--scheduler: Dask cannot use distributed.comm.tls ({given}): {error}") from None
+
+
+def _path(setting: str) -> str:
+    """A setting of several lines is the key itself, which no message may show."""
+    return "(inline)" if "\n" in setting else setting
 
 
 def _local_options() -> dict[str, Any]:

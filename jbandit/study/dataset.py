@@ -15,6 +15,7 @@ from jbandit import __version__
 from jbandit.controllers import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
+from jbandit.numerics.settings import study_settings
 from jbandit.numerics.streams import GENERATOR
 from jbandit.simulation.simulate import simulate
 from jbandit.study.document import plain, to_result
@@ -116,7 +117,7 @@ def _pasteable(entry: Entry, record: dict[str, Any]) -> str:
 def every_round(study: Study, controllers: list[Controller]) -> xr.Dataset:
     """M is zero beyond a controller's own memory, and NaN for one that is no disturbance-action policy around K0."""
     plant, horizon = study.problem.plant, study.horizons[0]
-    with jax.enable_x64(study.dtype == "float64"):
+    with study_settings(study.dtype):
         runs: list[Any] = [
             jax.device_get(simulate(study.problem, controller, np.array(study.seeds), horizon, record=True).rounds)
             for controller in controllers

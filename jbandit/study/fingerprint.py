@@ -4,6 +4,7 @@ A user's function is its code, its closure and the globals that it names. Whatev
 random digest, so that work which depends on it is never reused.
 """
 
+import dataclasses
 import dis
 import functools
 import hashlib
@@ -15,7 +16,10 @@ from pathlib import Path
 from typing import Any, cast
 
 import jax
+import jaxlib
 import numpy as np
+
+from jbandit.numerics.subclasses import is_ours
 
 UNREADABLE = "unreadable-"  # how a random digest starts
 
@@ -26,7 +30,6 @@ _BOOKKEEPING = {
     *("__dataclass_fields__", "__dataclass_params__"),
 }
 _SITES = {"site-packages", "dist-packages"}
-_PLAYING = ("numerics/*.py", "bco/*.py", "problem/*.py", "controllers/*.py", "simulation/*.py", "study/tiles.py")
 
 
 def fingerprint(*trees: Any) -> str:
@@ -39,10 +42,16 @@ def fingerprint(*trees: Any) -> str:
 
 @functools.cache
 def code_version() -> str:
-    """Stands for the code that plays a tile, which a client and its workers must share."""
+    """Stands for JAX and every source file of this package, which a client and its workers must share."""
     package = Path(__file__).parents[1]
-    files = [file for pattern in _PLAYING for file in sorted(package.glob(pattern))]
-    return fingerprint(jax.__version__, [file.read_text("utf-8") for file in files])
+    files = {file.relative_to(package).as_posix(): file for file in package.rglob("*.py")}
+    sources = [(name, files[name].read_text("utf-8")) for name in sorted(files) if _is_module(name)]
+    return fingerprint(jax.__version__, jaxlib.__version__, sources)
+
+
+def _is_module(path: str) -> bool:
+    """Editors and notebooks leave hidden copies beside the code."""
+    return all(part.isidentifier() for part in path.removesuffix(".py").split("/"))
 
 
 class _Reader:
@@ -86,7 +95,9 @@ def _code_parts(value: Any) -> tuple[Any, ...]:
         if value.__module__ == "builtins":
             return "builtin", value.__qualname__
         members = {name: member for name, member in vars(value).items() if name not in _BOOKKEEPING}
-        return "class", value.__qualname__, value.__bases__, members
+        # Saved work of format 1 may have let a subclass of a built-in class mix its seeds, so that is not reused.
+        remade = any(is_ours(base) and dataclasses.is_dataclass(base) for base in value.__mro__)
+        return "subclass" if remade else "class", value.__qualname__, value.__bases__, members
     if isinstance(value, types.FunctionType):
         closure = [_contents(cell) for cell in value.__closure__ or ()]
         return "function", value.__code__, value.__defaults__, value.__kwdefaults__, closure, vars(value), _scope(value)

@@ -1,4 +1,4 @@
-"""What this process has to compute with. Only the command line and our own workers change JAX's settings."""
+"""What this process has to compute with."""
 
 import math
 import os
@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 import jax
-import platformdirs
 
 
 class Machine(NamedTuple):
@@ -32,17 +31,3 @@ def cores() -> int:
         return min(allowed, math.ceil(int(quota) / int(period)))
     except (OSError, ValueError):
         return allowed
-
-
-def use_compilation_cache() -> None:
-    """Keep compiled programs in the user's cache folder, unless JAX has been given one or it cannot be written."""
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    folder = platformdirs.user_cache_path("jbandit") / "compiled"
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    except OSError:
-        return
-    if os.access(folder, os.W_OK):
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)

@@ -9,6 +9,8 @@ import scipy.linalg
 import xarray as xr
 
 from jbandit.errors import InputError
+from jbandit.problem.costs import bounds_of
+from jbandit.problem.disturbance import facts_of
 from jbandit.problem.problem import Problem
 
 REFUSED, NOTED = 1e-3, 2e-5  # relative errors in the cost
@@ -27,7 +29,7 @@ def rounding_error(problem: Problem, gain: np.ndarray) -> float:
     rounded = (A - B @ K).astype(np.float64)
     if not np.isfinite(rounded).all() or np.abs(np.linalg.eigvals(rounded)).max() >= 1:
         return np.inf
-    noise = problem.disturbance.facts(plant.states).covariance
+    noise = facts_of(problem.disturbance, plant.states).covariance
     noise = noise if noise is not None and np.linalg.matrix_rank(noise) == plant.states else np.eye(plant.states)
     with warnings.catch_warnings(action="ignore"):
         exact = scipy.linalg.solve_discrete_lyapunov(loop, noise)
@@ -51,11 +53,11 @@ def check_loop(problem: Problem, gain: np.ndarray, name: str) -> list[str]:
 
 def check_range(problem: Problem) -> None:
     """Costs are squares, which leave float32's range long before the disturbances do."""
-    facts = problem.disturbance.facts(problem.plant.states)
+    facts = facts_of(problem.disturbance, problem.plant.states)
     size = np.sqrt(np.trace(facts.covariance)) if facts.white and facts.covariance is not None else facts.bound
     if not size:
         return
-    C = problem.cost.bounds(problem.plant.states, problem.plant.inputs, size).C
+    C = bounds_of(problem.cost, problem.plant.states, problem.plant.inputs, size).C
     if not 1e-15 < size < 1e15 or (C and not 1e-30 < C * size**2 < 1e30):
         raise InputError(f"The disturbances or costs of this study are outside float32's range. {_REMEDY}")
 

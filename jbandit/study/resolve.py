@@ -10,6 +10,7 @@ from jbandit import theory
 from jbandit.controllers import FixedPolicy, Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
+from jbandit.numerics.settings import study_settings
 from jbandit.problem.certificates import certify
 from jbandit.regret import best_dap, best_linear
 from jbandit.simulation.simulate import require_controller
@@ -33,7 +34,7 @@ def comparator_records(study: Study, progress: Progress) -> Records:
         return study.resolved["comparator"]
     records = {}
     for done, horizon in enumerate(study.horizons, 1):
-        with located("comparator"):
+        with located("comparator"), study_settings("float64"):
             records[str(horizon)] = _comparator_record(study, horizon)
         progress("Fitting the comparator", done / len(study.horizons))
     return records

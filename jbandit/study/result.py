@@ -32,7 +32,9 @@ def open_result(path: str | os.PathLike[str]) -> xr.Dataset:
     if not Path(path).is_file():
         raise InputError(f"There is no result file {path}. `jbandit run` writes one.")
     try:
-        result = xr.load_dataset(path, engine="h5netcdf")
+        # Given a path, HDF5 would lock it, which some network file systems cannot.
+        with open(path, "rb") as file:
+            result = xr.load_dataset(file, engine="h5netcdf")
     except (OSError, ValueError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a netCDF-4 file, or is damaged: {error}") from None
     if "format_version" not in result.attrs or "regret" not in result:

@@ -8,6 +8,7 @@ identity and the entry's name too, so a file that was copied from elsewhere coun
 """
 
 import contextlib
+import errno
 import hashlib
 import io
 import json
@@ -22,8 +23,10 @@ import filelock
 import numpy as np
 
 from jbandit.errors import InputError
+from jbandit.files import atomic
 
 HEADER = b"jbandit partial 1\n"
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, errno.EINVAL, 524)  # Linux's ENOTSUPP
 
 _log = logging.getLogger("jbandit")
 
@@ -41,7 +44,7 @@ class Store:
     def __enter__(self) -> Self:
         try:
             self.root.mkdir(parents=True, exist_ok=True)
-            self._lock.acquire()
+            self._acquire()
             self.folder.mkdir(exist_ok=True)
             for torn in self.folder.glob("*.tmp"):
                 torn.unlink()
@@ -55,6 +58,15 @@ class Store:
                 f"Cannot write in {self.root}: {error.strerror}. Choose an output in a folder that you can write to."
             ) from error
         return self
+
+    def _acquire(self) -> None:
+        """A lock that is only a file would outlive a killed run and block its resumption, so none is used instead."""
+        try:
+            self._lock.acquire()
+        except (OSError, NotImplementedError) as error:
+            if isinstance(error, OSError) and error.errno not in _NO_LOCKS:
+                raise
+            _log.warning("The file system of %s has no locks. Do not start a second run on this output.", self.output)
 
     def __exit__(self, *_: object) -> None:
         # Only empty folders go. The lock file goes while it is still held, so that no other run can be holding it.
@@ -97,8 +109,7 @@ class Store:
                 file.write(self._seal(name, buffer.getvalue()) + buffer.getvalue())
                 # A power cut must not cost the entry that is replaced. A new entry is only computed again.
                 if path.exists():
-                    file.flush()
-                    os.fsync(file.fileno())
+                    atomic.sync(file)
             draft.replace(path)
         except OSError as error:
             with contextlib.suppress(OSError):

@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from jbandit.controllers.protocol import Controller
+from jbandit.numerics.pytree import is_key
+from jbandit.numerics.settings import study_settings
 from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
 from jbandit.simulation.resumable import advance, begin, compiled
@@ -59,7 +61,7 @@ def play(
     # Spare lanes repeat the last seed, so they can do nothing that it does not.
     seeds = np.minimum(tile.seeds.start + tile.seeds.step * np.arange(tile.lanes), max(tile.seeds)).astype(np.uint32)
     deadline, horizon = time.monotonic() + seconds, tile.checkpoints[-1]
-    with jax.enable_x64(problem.plant.A.dtype == np.float64), _least_busy_device() as device:
+    with study_settings(problem.plant.A.dtype), _least_busy_device() as device:
         given = jax.device_put((problem, controller, seeds), device)
         leaves, structure = jax.tree.flatten(given)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
@@ -91,7 +93,7 @@ def _advance(
     # `begin` is traced only for its structure and its types of key. The compiler drops it.
     models, structure = jax.tree.flatten(begin(problem, controller, seeds))
     leaves = [
-        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(model)) if _is_key(model) else leaf
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(model)) if is_key(model) else leaf
         for leaf, model in zip(state, models, strict=True)
     ]
     run, totals, updates = advance(problem, controller, seeds, jax.tree.unflatten(structure, leaves), stops)
@@ -100,12 +102,8 @@ def _advance(
 
 def _plain(run: Any) -> list[Array]:
     """Leaves that come back from a file as they were: no typed keys, and no weak types."""
-    leaves = [jax.random.key_data(leaf) if _is_key(leaf) else jax.numpy.asarray(leaf) for leaf in jax.tree.leaves(run)]
+    leaves = [jax.random.key_data(leaf) if is_key(leaf) else jax.numpy.asarray(leaf) for leaf in jax.tree.leaves(run)]
     return [lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves]
-
-
-def _is_key(leaf: Any) -> bool:
-    return isinstance(leaf, Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 _guard = threading.Lock()

@@ -4,11 +4,11 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.settings import study_settings
 from jbandit.problem.problem import Problem
 from jbandit.study import families, ranges
 from jbandit.study.evolution import POPULATION, Evolution
@@ -70,7 +70,7 @@ def search(
             progress(min(done / plan.work, 1))
 
     found: dict[int, Tuned] = {}
-    with jax.enable_x64(np.dtype(dtype) == np.float64):
+    with study_settings(dtype):
         pilots = Pilots(problem, dtype, spent)
         for lengths in plan.groups:
             found |= _Search(pilots, problem, kind, given, plan.longest).run(lengths)

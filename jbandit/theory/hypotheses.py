@@ -9,8 +9,8 @@ from jbandit.errors import InputError, suggestion
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import is_traced
 from jbandit.problem.certificates import Certificate, certify
-from jbandit.problem.costs import Separable
-from jbandit.problem.disturbance import CustomDisturbance, Disturbance, Sum
+from jbandit.problem.costs import Separable, bounds_of, is_altered
+from jbandit.problem.disturbance import CustomDisturbance, Disturbance, Sum, facts_of
 from jbandit.problem.problem import Problem
 
 CONSTANTS = ("kappa", "gamma", "kappa_B", "W", "C", "G", "alpha", "beta", "sigma")
@@ -114,7 +114,7 @@ def _is_custom(disturbance: Disturbance) -> bool:
 
 
 def _noise(problem: Problem, given: Mapping[str, float]) -> list[Assumption]:
-    facts, custom = problem.disturbance.facts(problem.plant.states), _is_custom(problem.disturbance)
+    facts, custom = facts_of(problem.disturbance, problem.plant.states), _is_custom(problem.disturbance)
     W = facts.bound or (given.get("W") if custom or facts.bound == 0 else None)
     sigma = facts.floor or (given.get("sigma") if custom and facts.random else None)
     if facts.bound == 0:
@@ -139,8 +139,8 @@ def _noise(problem: Problem, given: Mapping[str, float]) -> list[Assumption]:
 
 def _costs(problem: Problem, given: Mapping[str, float]) -> list[Assumption]:
     # Whether a constant exists does not depend on the radius. C and G themselves may, so they are not shown.
-    known = problem.cost.bounds(problem.plant.states, problem.plant.inputs, 1.0)._asdict()
-    custom = not isinstance(problem.cost, Separable)
+    known = bounds_of(problem.cost, problem.plant.states, problem.plant.inputs, 1.0)._asdict()
+    custom = not isinstance(problem.cost, Separable) or is_altered(problem.cost)
     C, G, alpha, beta = (known[name] or (given.get(name) if custom else None) for name in ("C", "G", "alpha", "beta"))
 
     def lacking(names: str, cause: str) -> str:

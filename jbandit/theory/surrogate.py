@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.arguments import seed_words
 from jbandit.numerics.pytree import Numeric, cast, is_traced
 from jbandit.numerics.streams import COSTS, DISTURBANCES, Stream
+from jbandit.problem.disturbance import draw_block
 from jbandit.problem.plant import Plant
 from jbandit.problem.problem import Problem
 
@@ -92,7 +93,7 @@ def _window(problem: Problem, t: int, length: int, seeds: Array, dtype: Any) -> 
 
     def draw(carry: Any, start: Array) -> tuple[Any, None]:
         memory, _, newer = carry
-        memory, w = noise.block(memory, start + jnp.arange(1, length + 1, dtype=jnp.int32), stream, d, dtype)
+        memory, w = draw_block(noise, memory, start + jnp.arange(1, length + 1, dtype=jnp.int32), stream, d, dtype)
         return (memory, newer, w), None
 
     blocks, extra = divmod(t - 1, length)
@@ -151,8 +152,7 @@ def _disturbances(policies: Array, w: Numeric) -> Array:
 
 
 def _seeds(name: str, value: Numeric, rank: int) -> Array:
-    seeds = jnp.asarray(value) if is_traced(value) else np.asarray(value)
-    whole = jnp.issubdtype(seeds.dtype, jnp.integer) and seeds.ndim == rank and seeds.size > 0
-    if not whole or not (is_traced(seeds) or 0 <= int(seeds.min()) <= int(seeds.max()) < 2**32):
-        raise InputError(f"{name} must be {'a vector of integers' if rank else 'an integer'} in [0, 2^32).")
-    return jnp.asarray(seeds.astype(np.uint32))
+    seeds = seed_words(value, name)
+    if seeds.ndim != rank:
+        raise InputError(f"{name} must be {'a vector of integers' if rank else 'an integer'}, or as many keys.")
+    return jnp.asarray(seeds)

@@ -12,6 +12,8 @@ from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import Numeric
 from jbandit.problem.certificates import GAMMA_CAP, certify
+from jbandit.problem.costs import bounds_of
+from jbandit.problem.disturbance import facts_of
 from jbandit.problem.problem import Problem
 from jbandit.theory import formulas
 from jbandit.theory.formulas import THEOREMS, Symbols, Theorem
@@ -146,7 +148,7 @@ class _Setting:
                 self.certificates.append(certify(problem.plant, gain))
             except InputError as error:
                 raise InputError(f"The comparator's gain: {error}") from None
-        noise = problem.disturbance.facts(problem.plant.states)
+        noise = facts_of(problem.disturbance, problem.plant.states)
         self.derived = {
             "kappa": max(certificate.kappa for certificate in self.certificates),
             "gamma": min(certificate.gamma for certificate in self.certificates),
@@ -161,7 +163,7 @@ class _Setting:
             c = self._overridden(self.derived)
             H = formulas.memory(c["kappa"], c["gamma"], T)
             reach = formulas.state_bound(c["kappa"], c["gamma"], c["kappa_B"], c["W"], H)
-            c |= self._overridden(self.problem.cost.bounds(d, k, reach)._asdict())
+            c |= self._overridden(bounds_of(self.problem.cost, d, k, reach)._asdict())
             symbols = Symbols(np.float64(T), d, k, H, **c)
             return symbols, THEOREMS[self.regime](symbols)
 
@@ -171,7 +173,7 @@ class _Setting:
         return {name: np.float64(GAMMA_CAP if (name, v) == ("gamma", 1) else v) for name, v in values.items()}
 
     def notes(self, s: Symbols) -> tuple[str, ...]:
-        derived = self.derived | self.problem.cost.bounds(s.d, s.k, s.D_xu)._asdict()
+        derived = self.derived | bounds_of(self.problem.cost, s.d, s.k, s.D_xu)._asdict()
         notes = []
         for name in self.given:
             value, own = getattr(s, name), derived[name]

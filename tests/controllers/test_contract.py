@@ -5,31 +5,15 @@ import pickle
 import jax
 import numpy as np
 import pytest
+from examples import CONTROLLERS, PLANT, PROBLEM
 
-from jbandit import Feedback, Plant, Problem, controllers, simulate
+from jbandit import Feedback, simulate
 from jbandit.controllers.protocol import FullFeedback
 from jbandit.numerics.streams import Stream
-from jbandit.problem import Quadratic, Uniform
 from jbandit.simulation.rollout import CONTROLLER
 
-PLANT = Plant([[1, 1], [0, 1]], [[0], [1]])
-PROBLEM = Problem(PLANT, Uniform(1.0), Quadratic())
 SEEDS, T = np.array([3, 7, 11], np.uint32), 40
-EXAMPLES = [
-    controllers.Linear([[0.3, 1.0]]),
-    controllers.FixedPolicy([[[0.1, -0.2]], [[0.05, 0.1]]]),
-    controllers.BLC([0.5, 0.3], 0.01, 10),
-    controllers.Minibatch([0.5, 0.3], 0.01, 10, block=9),
-    controllers.GPC([0.5, 0.3], 0.01),
-    controllers.BPC(2, 0.5, 1e-3, 0.2),
-    controllers.EBPC(2, 0.5, 1e-3, 10),
-    controllers.FittedCost(memory=2, block=16),
-]
-each_controller = pytest.mark.parametrize("controller", EXAMPLES, ids=lambda c: type(c).__name__)
-
-
-def test_every_controller_is_covered():
-    assert {type(controller).__name__ for controller in EXAMPLES} == set(controllers.__all__)
+each_controller = pytest.mark.parametrize("controller", CONTROLLERS, ids=lambda c: type(c).__name__)
 
 
 @each_controller

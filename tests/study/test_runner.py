@@ -295,7 +295,7 @@ def test_compiled_programs_are_kept_in_the_users_cache(tmp_path):
     script = """
         from runner_cases import *
         from jbandit.controllers.linear import Linear
-        from jbandit.study.machine import use_compilation_cache
+        from jbandit.study.cache import use_compilation_cache
         use_compilation_cache()
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
         runner.run_jobs(STEADY, [Job(Linear(), 9, (9,))], range(1), "float32")

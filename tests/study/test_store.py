@@ -1,5 +1,7 @@
 import functools
+import runpy
 import shutil
+import sys
 import threading
 from pathlib import Path
 
@@ -84,6 +86,26 @@ def test_a_stored_unfinished_run_of_format_1_carries_on(tmp_path):
     unbroken = run_study(stored / "unfinished-v1.toml")
     np.testing.assert_allclose(resumed["regret_curve"], unbroken["regret_curve"], rtol=1e-6, atol=1e-6)
     np.testing.assert_array_equal(resumed["updates"], unbroken["updates"])
+
+
+def test_a_stored_unfinished_run_of_python_objects_carries_on(tmp_path):
+    """A user's class and function, built-in objects and a finished search, stopped at round 40 of 100."""
+    stored, shares = Path(__file__).parents[1] / "stored", []
+    if sys.version_info[:2] != (3, 11) or jax.__version__ != "0.10.2":
+        pytest.skip("A user's code is known by its bytecode and by the packages that it names.")
+    shutil.copytree(stored / "unfinished-v1-objects", tmp_path / "a.nc.partial")
+    study = runpy.run_path(str(stored / "unfinished_v1_objects.py"))["STUDY"]
+    resumed = run_study(study, tmp_path / "a.nc", progress=lambda *seen: shares.append(seen))
+    assert shares[0] == ("Simulating", 0.4)
+    # From the unbroken run of the release that saved it.
+    expected = [
+        [673.3983, 834.2817],
+        [650.4794, 830.1557],
+        [937.6374, 919.7420],
+        [770.8862, 979.4652],
+        [695.1017, 924.1206],
+    ]
+    np.testing.assert_allclose(resumed["cost"][:, 0], expected, rtol=2e-6)
 
 
 def defined(source, **names):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbandit.controllers.fitted.regression import Fit, absorb, no_fit, values
+from jbandit.numerics.derivatives import safe_sqrt
 from jbandit.numerics.lanes import each
 from jbandit.numerics.pytree import choose
 
@@ -41,7 +42,7 @@ def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Verdict]
     winner, noise = jax.tree.map(lambda a: a[best], (fits, noises))
     fits = jax.vmap(lambda fit: choose(fit.error > OUTCLASSED * winner.error, winner, fit))(fits)
     doubt = jnp.maximum(jnp.minimum(noise, 1) / jnp.sqrt(winner.rounds), LEAST_DOUBT)
-    return fits, Verdict(winner, doubt, jnp.sqrt(jnp.maximum(winner.error - 2 * noise**2, 0)))
+    return fits, Verdict(winner, doubt, safe_sqrt(jnp.maximum(winner.error - 2 * noise**2, 0)))
 
 
 def _units(form: Array, z: Array, cost: Array) -> Array:
@@ -50,4 +51,5 @@ def _units(form: Array, z: Array, cost: Array) -> Array:
     A sample's own cost would bias the fit towards those that happened to come cheap.
     """
     expected = jnp.abs(values(form, z))
-    return jnp.abs(cost).mean() * jnp.where(expected.mean() > 0, 0.2 + 0.8 * expected / expected.mean(), 1)
+    known = expected.mean() > 0
+    return jnp.abs(cost).mean() * jnp.where(known, 0.2 + 0.8 * expected / jnp.where(known, expected.mean(), 1), 1)

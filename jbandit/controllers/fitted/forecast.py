@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbandit.numerics.pytree import exportable
+
 RIDGE = 1e-4  # white noise added to the autocorrelations, which are singular for a pure sinusoid
 SPAN = 1000  # blocks. Older ones fade, or float32 would stop registering new ones
 
 
+@exportable
 class Moments(NamedTuple):
     mean: Array  # [d]
     covariances: Array  # [d, H + 1], at lags 0 to H
@@ -51,14 +54,14 @@ def autoregression(moments: Moments) -> Array:
         weights, error = carry
         backwards = jnp.roll(weights[:, ::-1], order, axis=1)
         reflection = (correlations[:, order] - (backwards * correlations).sum(1)) / error
-        weights = weights + reflection[:, None] * ((lags == order) - backwards)
+        weights = weights + reflection[:, None] * ((lags == order).astype(weights.dtype) - backwards)
         # Rounding can break the recursion. The order where it does, and all above it, are never chosen.
         after = weights, jnp.where(jnp.abs(reflection) < 1, error * (1 - reflection**2), jnp.inf)
         return after, after
 
     none = jnp.zeros_like(correlations)
     weights, errors = lax.scan(levinson, (none, jnp.full_like(variance[:, 0], 1 + RIDGE)), lags)[1]
-    scores = moments.rounds * jnp.log(errors) + _penalty(moments) * (lags[:, None] + 1)
+    scores = moments.rounds * jnp.log(errors) + _penalty(moments) * (lags[:, None] + 1).astype(errors.dtype)
     best = weights[scores.argmin(0), jnp.arange(len(none))]
     return jnp.where(scores.min(0)[:, None] < 0, best, none)
 

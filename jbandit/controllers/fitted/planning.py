@@ -6,6 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.controllers.fitted.regression import Convex
+from jbandit.numerics.derivatives import safe_norm
+from jbandit.numerics.pytree import exportable
+from jbandit.numerics.sharding import varying_like
 from jbandit.problem.plant import Plant
 
 IMPROVEMENTS = 3  # steps of policy iteration. The next block carries on from where they stop
@@ -13,6 +16,7 @@ DOUBLINGS = 20  # the cost-to-go looks 2^20 rounds ahead
 FORECAST_DOUBLINGS = 10  # and the forecast 2^10
 
 
+@exportable
 class Plan(NamedTuple):
     """u_t = offset - gain x_t + sum_i feedforward[i] w_{t-i}."""
 
@@ -53,8 +57,8 @@ def best_plan(plant: Plant, cost: Convex, gain: Array, mean: Array, weights: Arr
 def restrain(plant: Plant, old: Plan, new: Plan, mean: Array, radius: Array) -> Plan:
     """`new`, with an offset that moves the steady (x, u) by at most `radius` from that of `old`."""
     start, goal = _steady(plant, old, mean), _steady(plant, new, mean)
-    distance = jnp.linalg.norm(goal - start)
-    back = jnp.where(distance > radius, 1 - radius / distance, 0) * (start - goal)
+    distance = safe_norm(goal - start)
+    back = jnp.where(distance > radius, 1 - radius / jnp.maximum(distance, radius), 0) * (start - goal)
     return new._replace(offset=new.offset + back[plant.states :] + new.gain @ back[: plant.states])
 
 
@@ -64,7 +68,7 @@ def response(plant: Plant, plan: Plan) -> Array:
     def lag(x: Array, feedforward: Array) -> tuple[Array, Array]:
         return plant.closed_loop(plan.gain) @ x + plant.B @ feedforward, (plant.K0 - plan.gain) @ x + feedforward
 
-    return lax.scan(lag, jnp.eye(plant.states, dtype=plan.gain.dtype), plan.feedforward)[1]
+    return lax.scan(lag, varying_like(jnp.eye(plant.states, dtype=plan.gain.dtype), plant, plan), plan.feedforward)[1]
 
 
 def _steady(plant: Plant, plan: Plan, mean: Array) -> Array:

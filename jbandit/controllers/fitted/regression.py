@@ -12,11 +12,15 @@ from jax import Array
 from jax.scipy.linalg import solve_triangular
 from jax.scipy.sparse.linalg import cg
 
+from jbandit.numerics.derivatives import safe_norm, safe_sqrt
+from jbandit.numerics.pytree import exportable
+
 RESOLUTION = 1e-3  # a direction that varies by less than this share of its coordinates counts as unexplored
 ERROR_RATE = 0.3  # the weight of the newest block in a fit's error
 SIGNIFICANT = 3.0  # a sum of squares must exceed what noise would give by this factor
 
 
+@exportable
 class Fit(NamedTuple):
     form: Array  # C [n, n]
     root: Array  # [n, n], upper triangular: root'root is the mean of zz'
@@ -47,7 +51,7 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> t
     """
     size, earlier = len(z), keep * fit.rounds
     count = earlier + len(cost)
-    old, new = fit.root * jnp.sqrt(earlier / count), z / jnp.sqrt(count)
+    old, new = fit.root * safe_sqrt(earlier / count), z / jnp.sqrt(count)
     root = jnp.linalg.qr(jnp.concatenate([old, new.T, jnp.diag(RESOLUTION * _sizes(new))]), mode="r")
     whiten = _inverse(root)
     white, before = whiten.T @ z, fit.root @ whiten
@@ -65,7 +69,7 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> t
     form, error = fit.form + (step + step.T) / 2, jnp.mean(residual**2)
     # The new fit has bent towards the noise, by as much as it has parameters for each sample.
     freedom = jnp.maximum(1 - size * (size + 1) / 2 / count, 0.01)
-    noise = jnp.sqrt(jnp.minimum(error, jnp.mean((cost - values(form, z)) ** 2) / freedom**2))
+    noise = safe_sqrt(jnp.minimum(error, jnp.mean((cost - values(form, z)) ** 2) / freedom**2))
     return Fit(form, root, count, jnp.where(fit.rounds > 0, fit.error + ERROR_RATE * (error - fit.error), 0)), noise
 
 
@@ -98,7 +102,7 @@ def _separate(white: Array, root: Array, d: int, doubt: Array) -> Array:
 
 def _sizes(z: Array) -> Array:
     """The length of each row. A coordinate that never moves borrows one, so that the root stays invertible."""
-    sizes = jnp.linalg.norm(z, axis=1)
+    sizes = safe_norm(z, axis=1)
     return jnp.where(sizes > 0, sizes, RESOLUTION * sizes[1:].max())
 
 

@@ -1,0 +1,22 @@
+"""JAX's settings during a study. They are restored afterwards, and hold only in the thread that enters them."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+# What users' functions draw from a key depends on these, and a study's numbers must not. They are JAX's defaults.
+_PINNED = {"threefry_partitionable": True, "default_prng_impl": "threefry2x32"}
+
+
+@contextlib.contextmanager
+def study_settings(dtype: Any) -> Iterator[None]:
+    """Compile and run inside this. JAX reads some of the settings when it lowers a program, long after tracing it."""
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.enable_x64(np.dtype(dtype) == np.float64))
+        for name, value in _PINNED.items():
+            if hasattr(jax, name):  # a setting that a later JAX removes stays at its default
+                stack.enter_context(getattr(jax, name)(value))
+        yield

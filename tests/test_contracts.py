@@ -1,0 +1,149 @@
+"""What every built-in controller, disturbance and cost promises under JAX's transformations and Python's own."""
+
+import dataclasses
+import inspect
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from examples import ADVERSARIES, CONTROLLERS, PLANT, PROBLEM
+from jax.sharding import AxisType, PartitionSpec
+
+from jbandit import Controller, Problem, controllers, problem, pytree, simulate
+from jbandit.problem import L1, Gaussian, Quadratic, Sum, SwitchingWeights, Trace, TraceWeights, Uniform
+from jbandit.problem.costs import Cost
+from jbandit.problem.disturbance import Disturbance
+
+PIECES = [*CONTROLLERS, controllers.GPC([0.5], 0.01, optax.adam(1.0)), *ADVERSARIES]
+SEEDS, T = np.arange(3), 40
+each_piece = pytest.mark.parametrize("piece", PIECES, ids=lambda piece: type(piece).__name__)
+
+
+def played(piece):
+    """A problem and a controller of which `piece` is a part."""
+    if isinstance(piece, Controller):
+        return PROBLEM, piece
+    if isinstance(piece, Disturbance):
+        return Problem(PLANT, piece, Quadratic()), CONTROLLERS[0]
+    return Problem(PLANT, Uniform(), piece if isinstance(piece, Cost) else Quadratic(weights=piece)), CONTROLLERS[0]
+
+
+def test_every_public_class_is_covered():
+    public = {name for package in (controllers, problem) for name in package.__all__ if name[0].isupper()}
+    assert {type(piece).__name__ for piece in PIECES} == public
+
+
+@each_piece
+def test_the_gradient_in_every_number_matches_a_finite_difference(piece):
+    with jax.enable_x64():
+        leaves, structure = jax.tree.flatten(played(piece))
+        shares = np.random.default_rng(0).uniform(0.5, 1, len(leaves))
+
+        def cost(h):
+            moved = [
+                a * (1 + h * s) if np.asarray(a).dtype == float else a for a, s in zip(leaves, shares, strict=True)
+            ]
+            return simulate(*jax.tree.unflatten(structure, moved), 0, T).cost
+
+        both = jax.jit(jax.value_and_grad(cost))
+        difference = (both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
+        # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
+        assert both(0.0)[1] == pytest.approx(
+            difference, rel=1e-3 if isinstance(piece, controllers.FittedCost) else 1e-5
+        )
+
+
+@each_piece
+@pytest.mark.parametrize("x64", [False, True])
+def test_strict_promotion_gives_the_same_program(piece, x64):
+    def program():
+        return str(jax.make_jaxpr(lambda: simulate(*played(piece), SEEDS, T, record=True, fast=not x64))())
+
+    with jax.enable_x64(x64):
+        usual = program()
+        with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+            assert program().split() == usual.split()
+
+
+@each_piece
+def test_it_runs_under_shard_map(piece):
+    mesh = jax.make_mesh((1,), ("s",), axis_types=(AxisType.Auto,))
+    by_seed, shared = PartitionSpec("s"), PartitionSpec()
+    for specs in ((by_seed, shared), (shared, by_seed)):
+
+        def cost(seeds, scale):
+            pair = jax.tree.map(lambda a: a * scale[0] if np.asarray(a).dtype == float else a, played(piece))
+            return simulate(*pair, seeds, T).cost
+
+        mapped = jax.shard_map(cost, mesh=mesh, in_specs=specs, out_specs=by_seed)
+        assert jax.eval_shape(mapped, jnp.arange(3), jnp.ones(1)).shape == (3,)
+
+
+def watched(piece, seen):
+    """A subclass whose method notes the shapes that it is given."""
+    names = ("act", "evaluate", "draw", "block", "at")
+    name = next(name for name in names if hasattr(piece, name))
+
+    def method(self, *arguments):
+        seen.extend(np.shape(leaf) for leaf in jax.tree.leaves(arguments))
+        return getattr(type(piece), name)(self, *arguments)
+
+    copy = object.__new__(pytree(type("Watched", (type(piece),), {name: method, "__module__": __name__})))
+    vars(copy).update(vars(piece))
+    return copy
+
+
+@each_piece
+def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(piece):
+    seen, seeds = [], np.arange(7)
+    with jax.enable_x64():
+        np.testing.assert_allclose(
+            simulate(*played(watched(piece, seen)), seeds, T).cost, simulate(*played(piece), seeds, T).cost, rtol=1e-8
+        )
+    assert seen and not any(7 in shape for shape in seen)
+
+
+@each_piece
+def test_replace_copies_and_a_subclass_keeps_the_constructor(piece):
+    copy = dataclasses.replace(piece)
+    assert jax.tree.structure(copy) == jax.tree.structure(piece)
+    assert all(map(np.array_equal, jax.tree.leaves(copy), jax.tree.leaves(piece)))
+    for name in inspect.signature(type(piece)).parameters.keys() & vars(piece).keys():
+        assert type(dataclasses.replace(piece, **{name: getattr(piece, name)})) is type(piece)
+    subclass = pytree(type("Plain", (type(piece),), {"__module__": __name__}))
+    given = {field.name: getattr(piece, field.name) for field in dataclasses.fields(piece) if field.init}
+    assert all(map(np.array_equal, jax.tree.leaves(subclass(**given)), jax.tree.leaves(piece)))
+
+
+@pytest.mark.parametrize(
+    ("before", "change", "after"),
+    [
+        (Gaussian(), {"bound": 3.0}, Gaussian(bound=3.0)),
+        (Gaussian(0.5, bound=2.0), {"covariance": [[2, 1], [1, 2]]}, Gaussian(covariance=[[2, 1], [1, 2]], bound=2.0)),
+        (Gaussian(covariance=4.0), {"scale": 3.0}, Gaussian(3.0)),
+        (Gaussian(covariance=4.0, bound=1.0), {"bound": None}, Gaussian(2.0)),
+        (TraceWeights([1, 2], hold=3), {"repeat": True}, TraceWeights([1, 2], True, 3)),
+        (TraceWeights([1, 2], True, 3), {"values": [4], "repeat": False}, TraceWeights([4], False, 3)),
+        (SwitchingWeights([1, 2], 5), {"every": 9}, SwitchingWeights([1, 2], 9)),
+        (SwitchingWeights([1, 2], 5), {"values": [3, 4]}, SwitchingWeights([3, 4], 5)),
+        (Trace([1, 2]), {"hold": 2}, Trace([1, 2], hold=2)),
+        (Sum([Uniform()]), {"parts": [Gaussian()]}, Sum([Gaussian()])),
+        (L1(), {"R": 3}, L1(R=3)),
+        (CONTROLLERS[3], {"block": 3}, controllers.Minibatch([0.5, 0.3], 0.01, 10, block=3)),
+    ],
+)
+def test_replace_changes_any_argument_of_the_constructor(before, change, after):
+    replaced = dataclasses.replace(before, **change)
+    assert jax.tree.structure(replaced) == jax.tree.structure(after)
+    assert all(map(np.array_equal, jax.tree.leaves(replaced), jax.tree.leaves(after)))
+
+
+def test_a_subclass_of_gaussian_takes_its_arguments_and_new_fields():
+    @pytree
+    class Clipped(Gaussian):
+        limit: float = 1.0
+
+    noise = dataclasses.replace(Clipped(covariance=4.0, limit=3.0), bound=5.0)
+    assert (noise.root, noise.bound, noise.limit, Clipped(0.5).limit) == (2, 5, 3, 1)
