@@ -2,6 +2,7 @@
 
 import json
 import struct
+import warnings
 
 import h5py
 import numpy as np
@@ -81,6 +82,11 @@ date,Température (°C),load,site
 """
 
 
+def assert_plant(plant, A=A, B=B):
+    np.testing.assert_array_equal(plant.A, np.array(A, float), strict=True)
+    np.testing.assert_array_equal(plant.B, np.array(B, float), strict=True)
+
+
 def save_v73(path, fill):
     """MATLAB's layout: a 512-byte header before the HDF5."""
     with h5py.File(path, "w", userblock_size=512) as file:
@@ -129,6 +135,69 @@ def v5_object(name, class_name):
     return v5_element(14, v5_element(6, struct.pack("<II", 17, 0)) + names + reference)
 
 
+def cell(*rows):
+    """A cell array, whatever the shapes of its elements."""
+    array = np.empty((len(rows), len(rows[0])), object)
+    for index in np.ndindex(array.shape):
+        array[index] = rows[index[0]][index[1]]
+    return array
+
+
+def instance(class_name, **properties):
+    with warnings.catch_warnings(action="ignore"):
+        from matio.utils import MatlabOpaque
+
+    return MatlabOpaque(properties, class_name)
+
+
+def save_objects(path, version="v7", **variables):
+    with warnings.catch_warnings(action="ignore"):
+        import matio
+
+        matio.save_to_mat(path, variables, version=version, do_compression=False)
+    return path
+
+
+EMPTY = np.zeros((0, 0))
+
+
+def ss_data(a=A, b=B, e=EMPTY, Ts=-1.0, delay=(), **more):
+    delay = {"Input": np.zeros((2, 1)), "Output": np.zeros((2, 1)), "Internal": np.zeros((0, 1))} | dict(delay)
+    return instance("ltipack.ssdata", a=a, b=b, c=np.eye(2), d=np.zeros((2, 2)), e=e, Delay=delay, Ts=Ts, **more)
+
+
+def ss(unit=EMPTY, **data):
+    """The private properties under which MATLAB saves a state-space model."""
+    return instance("ss", Data_=ss_data(**data), TimeUnit_=unit, IOSize_=np.array([[2.0, 2.0]]))
+
+
+def octave_entry(name, value):
+    """A matrix, a dict for a struct, a tuple of dicts for a struct array, or a list for a cell array."""
+    if isinstance(value, dict):
+        kind, body = "scalar struct", f"# ndims: 2\n 1 1\n# length: {len(value)}\n"
+        body += "".join(octave_entry(*field) for field in value.items())
+    elif isinstance(value, tuple):
+        kind, body = "struct", f"# ndims: 2\n 1 {len(value)}\n# length: {len(value[0])}\n"
+        body += "".join(octave_entry(field, [element[field] for element in value]) for field in value[0])
+    elif isinstance(value, list):
+        kind, body = "cell", f"# rows: 1\n# columns: {len(value)}\n"
+        body += "".join(octave_entry("<cell-element>", element) for element in value)
+    else:
+        rows = np.atleast_2d(value)
+        kind, body = "matrix", f"# rows: {len(rows)}\n# columns: {rows.shape[1]}\n"
+        body += "".join(" " + " ".join(map(str, row)) + "\n" for row in rows)
+    return f"# name: {name}\n# type: {kind}\n{body}\n\n"
+
+
+RANGE = "# name: t\n# type: double_range\n# base, limit, increment\n{}\n\n\n"
+SCRIPT = """%% A plant, and 'its' inputs
+clear; clc
+A = [0.9, 1/2   % the first row
+     0 ...
+     8e-1];
+B = [20 0; 1 3]';
+name = 'x = [1; 2]'; K = lqr(A, B, eye(2), 1);
+"""
 _MIXED = {"A": scipy.sparse.csc_array(A), "B": B.astype("uint8"), "note": "text"}
 PLANTS = {
     "v4.mat": lambda path: scipy.io.savemat(path, _MIXED, format="4"),
@@ -140,10 +209,25 @@ PLANTS = {
     "plain.npz": lambda path: np.savez(path, A=np.asfortranarray(A), B=B.astype(">i2")),
     "compressed.npz": lambda path: np.savez_compressed(path, A=A, B=B),
     "plant.json": lambda path: path.write_text(json.dumps({"plant": {"A": A.tolist(), "B": B.tolist()}, "dt": None})),
+    "v7_cell.mat": lambda path: scipy.io.savemat(path, {"models": cell(["note", {"A": A, "B": B}])}),
+    "v73_cell.mat": lambda path: save_objects(path, "v7.3", models=cell(["note", {"A": A, "B": B}])),
+    "runs.txt": lambda path: path.write_text(
+        RANGE.format("0 1 0.5") + octave_entry("runs", ({"model": [{"A": A, "B": B}]}, {"model": 1}))
+    ),
+    "script.m": lambda path: path.write_text(SCRIPT),
+}
+OBJECTS = {
+    "v7_ss.mat": lambda path: save_objects(path, sys=ss()),
+    "v73_ss.mat": lambda path: save_objects(path, "v7.3", sys=ss()),
 }
 TRACES = {
     "weather.csv": lambda path: path.write_text(WEATHER, "utf-8"),
     "german.csv": lambda path: path.write_text(WEATHER.replace(",", ";").replace(".", ","), "utf-16"),
     "block.txt": lambda path: path.write_text("% log\n1 2.5 3e-2\n4 5 6\n\nerror: 0.1\n"),
     "array.npy": lambda path: np.save(path, np.hstack([A, B])),
+    "sparse.mtx": lambda path: path.write_text(
+        "%%MatrixMarket matrix coordinate real symmetric\n% note\n3 3 3\n1 1 1.5\n3 1 -2e-1\n3 2 4\n"
+    ),
+    "dense.mtx": lambda path: path.write_text("%%MatrixMarket matrix array real general\n2 3\n1\n2\n3\n4\n5.5\n6\n"),
+    "typed.txt": lambda path: path.write_text("[1 2.5, -3e-2; % first\n 4 1/5 6]\n"),
 }

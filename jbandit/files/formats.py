@@ -12,6 +12,7 @@ from jbandit.files.isolated import read_isolated
 from jbandit.files.json_files import read_json
 from jbandit.files.numpy_files import read_npy, read_npz
 from jbandit.files.octave import is_octave, read_octave
+from jbandit.files.scripts import read_script
 from jbandit.files.text import read_text
 from jbandit.files.variables import Contents
 
@@ -46,11 +47,24 @@ def open_file(path: Path, encoding: str | None) -> Opened:
     text = read_text(path, encoding)
     if re.match(r"\s*<(!doctype|html|\?xml)", text, re.IGNORECASE):
         raise InputError(f"{path} is a web page or XML. Download the raw file, or save the data as CSV.")
-    if path.suffix.lower() == ".json" or re.match(r"\s*(\{|\[\s*[-\[\d])", text):
-        return Opened(path, read_json(path, text), ("encoding",))
-    if is_octave(text):
-        return Opened(path, read_octave(path, text), ("encoding",))
+    if re.match(r"\s*%%? ?MatrixMarket", text, re.IGNORECASE):
+        return Opened(path, read_isolated(path, "matrix-market"))
+    if contents := _variables_in_text(path, text):
+        return Opened(path, contents, ("encoding",))
     return Opened(path, text, ("encoding", "delimiter", "decimal"))
+
+
+def _variables_in_text(path: Path, text: str) -> Contents | None:
+    if path.suffix.lower() == ".json":
+        return read_json(path, text)
+    if re.match(r"\s*(\{|\[\s*[-\[\d])", text):
+        try:
+            return read_json(path, text)
+        except InputError:
+            if typed := read_script(path, text):
+                return typed
+            raise
+    return read_octave(path, text) if is_octave(text) else read_script(path, text)
 
 
 def _binary_reader(head: bytes) -> Callable[[Path], Contents] | None:

@@ -1,17 +1,17 @@
-"""MATLAB files are decoded in a child process, because a damaged one can crash or hang SciPy's and HDF5's C code.
+"""MATLAB and Matrix Market files are decoded in a child process, because a damaged one can crash or hang C code.
 
-The child answers with one line of JSON that lists the variables, then their arrays in .npy format.
+The child answers with one line of JSON that lists the variables, then the bytes of their arrays.
 """
 
 import contextlib
-import io
 import json
 import math
 import os
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -24,23 +24,28 @@ _SECONDS, _SECONDS_PER_MB = 30, 0.5
 _STARTED = b"started\n"
 
 
-def read_isolated(path: Path) -> Contents:
-    answer = io.BytesIO(ask_child(path))
-    listing = json.loads(answer.readline())
+def read_isolated(path: Path, form: str = "matlab") -> Contents:
+    answer = ask_child(path, form)
+    position = answer.index(b"\n") + 1
+    listing = json.loads(answer[:position])
     if isinstance(listing, str):
         raise InputError(listing)
     contents = Contents(path)
-    for name, kind, problem in listing:
-        array = None if problem else np.lib.format.read_array(answer, allow_pickle=False)
-        contents.add(name, Variable(kind, problem=problem) if array is None else stored(array))
+    for name, kind, problem, dtype, shape in listing:
+        variable = Variable(kind, problem=problem)
+        if dtype:
+            array = np.frombuffer(answer, dtype, math.prod(shape), position).reshape(shape)
+            variable, position = replace(stored(array), kind=kind), position + array.nbytes
+        contents.add(name, variable)
     return contents
 
 
-def ask_child(path: Path) -> bytes:
+def ask_child(path: Path, form: str) -> bytes:
     # -P keeps the user's folder, which may hold any .py file, off the child's path.
-    command = [sys.executable, "-P", "-c", "from jbandit.files.isolated import main; main()", str(path)]
+    command = [sys.executable, "-P", "-c", "from jbandit.files.isolated import main; main()", str(path), form]
     search = [*filter(None, sys.path), str(Path(__file__).parents[2])]
     settings = {"PYTHONPATH": os.pathsep.join(search), "OPENBLAS_NUM_THREADS": "1", "HDF5_PLUGIN_PRELOAD": "::"}
+    settings["HDF5_USE_FILE_LOCKING"] = "FALSE"  # locks fail on network drives, and while MATLAB has the file open
     seconds = _SECONDS + _SECONDS_PER_MB * path.stat().st_size / 2**20
     try:
         child = subprocess.run(
@@ -60,7 +65,7 @@ def main() -> None:
     sys.stdout.buffer.write(_STARTED)
     sys.stdout.buffer.flush()
     restrict()
-    answer(Path(sys.argv[1]), sys.stdout.buffer)
+    answer(Path(sys.argv[1]), sys.argv[2], sys.stdout.buffer)
 
 
 def restrict() -> None:
@@ -72,22 +77,22 @@ def restrict() -> None:
         resource.setrlimit(resource.RLIMIT_DATA, (_MEMORY, _MEMORY))
 
 
-def answer(path: Path, out: BinaryIO) -> None:
+def answer(path: Path, form: str, out: BinaryIO) -> None:
     try:
         with decoding(path):
-            variables = _loaded(_decode(path))
+            listing, arrays = _loaded(_decode(path, form))
     except InputError as error:
-        out.write(json.dumps(str(error)).encode() + b"\n")
-        return
-    out.write(json.dumps([(name, item.kind, item.problem) for name, item in variables.items()]).encode() + b"\n")
-    for variable in variables.values():
-        if variable.load:
-            buffer = io.BytesIO()  # NumPy asks a real file for its position, which a pipe does not have
-            np.lib.format.write_array(buffer, variable.load(), allow_pickle=False)
-            out.write(buffer.getbuffer())
+        listing, arrays = str(error), []
+    out.write(json.dumps(listing).encode() + b"\n")
+    for array in arrays:
+        out.write(array.tobytes())
 
 
-def _decode(path: Path) -> Contents:
+def _decode(path: Path, form: str) -> Contents:
+    if form == "matrix-market":
+        from jbandit.files.matrix_market import read_matrix_market
+
+        return read_matrix_market(path)
     if limits.read_bytes(path, 516)[512:] == b"\x89HDF":
         from jbandit.files.matlab_hdf5 import read_matlab_hdf5
 
@@ -97,11 +102,15 @@ def _decode(path: Path) -> Contents:
     return read_matlab(path)
 
 
-def _loaded(contents: Contents) -> dict[str, Variable]:
+def _loaded(contents: Contents) -> tuple[Any, list[np.ndarray]]:
     """Smallest first, so that a large log saved beside the plant does not use up the limit."""
-    variables, room = dict(contents.variables), limits.MAX_NUMBERS
-    for name, variable in sorted(variables.items(), key=lambda item: math.prod(item[1].shape)):
-        if variable.load:
-            room -= math.prod(variable.shape)
-            variables[name] = stored(np.asarray(variable.load())) if room >= 0 else too_large(variable.kind)
-    return variables
+    entries, arrays, room = {}, {}, limits.MAX_NUMBERS
+    sizes = {name: math.prod(variable.shape) for name, variable in contents.variables.items()}
+    for name in sorted(sizes, key=lambda name: (contents.burial(name), sizes[name])):
+        variable = contents.variables[name]
+        if variable.load and sizes[name] <= room:
+            array = arrays[name] = np.asarray(variable.load())
+            entries[name], room = (name, variable.kind, "", array.dtype.str, array.shape), room - sizes[name]
+        else:
+            entries[name] = (name, variable.kind, variable.problem or too_large(variable.kind).problem, "", ())
+    return [entries[name] for name in sizes], [arrays[name] for name in sizes if name in arrays]

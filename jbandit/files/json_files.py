@@ -1,6 +1,7 @@
 """JSON: objects of named matrices, each a list of rows."""
 
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -38,12 +39,21 @@ def _add(contents: Contents, name: str, value: Any, depth: int) -> None:
         contents.add(name, other("struct"), depth)
         for key, member in value:
             _add(contents, f"{name}.{key}", member, depth + 1)
+    elif isinstance(value, list) and value and all(isinstance(item, _Object) for item in value):
+        contents.add_array_or_skip(name, (1, len(value)), "struct", _elements(contents.path, name, value, depth), depth)
     elif isinstance(value, list):
         contents.add(name, _matrix(value), depth)
     elif isinstance(value, bool | float):
         contents.add(name, stored(np.array(value)), depth)
     else:
         contents.add(name, other("null" if value is None else "text"), depth)
+
+
+def _elements(path: Path, name: str, objects: list[Any], depth: int) -> Iterator[Contents]:
+    for index, item in enumerate(objects, 1):
+        element = Contents(path)
+        _add(element, f"{name}({index})", item, depth + 1)
+        yield element
 
 
 def _matrix(value: list[Any]) -> Variable:

@@ -1,4 +1,8 @@
-"""MATLAB files up to v7, through SciPy. It can crash on a damaged file, so call this through isolated.py."""
+"""MATLAB files up to v7. The libraries can crash on a damaged file, so call this through isolated.py.
+
+SciPy reads each variable that it can. mat-io reads objects, and text whose length is not counted in letters. It cannot
+read them all: it refuses Latin-1 text and names, and takes v4's VAX numbers for IEEE.
+"""
 
 import io
 import struct
@@ -9,11 +13,12 @@ from typing import Any
 
 import numpy as np
 import scipy.io
-from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, varmats_from_mat
+from scipy.io.matlab import MatlabOpaque, varmats_from_mat
 
 from jbandit.errors import InputError
 from jbandit.files import limits
-from jbandit.files.variables import Contents, numeric, opaque, other, stored
+from jbandit.files.matlab_values import add_value, decoded, identify
+from jbandit.files.variables import Contents
 
 _HEADER = 128
 _COMPRESSED = 15
@@ -21,21 +26,40 @@ _COMPRESSED = 15
 
 def read_matlab(path: Path) -> Contents:
     data = limits.read_bytes(path)
-    parts: list[Any] = [io.BytesIO(data)]
+    parts: list[Any] = [("", io.BytesIO(data))]
     if 0 not in data[:4]:  # v4 has no header and no compression
         _require_small_when_inflated(path, data)
         # One variable at a time: SciPy may give every object the same name, and would keep only the last.
-        parts = [part for name, part in varmats_from_mat(parts[0]) if name]
+        parts = [(name, part) for name, part in varmats_from_mat(parts[0][1]) if name]
+    loaded = [item for name, part in parts for item in _with_scipy(name, part)]
+    better = decoded(path, [name for name, value in loaded if isinstance(value, Exception) or _has_objects(value)])
+    contents = Contents(path)
+    for name, value in loaded:
+        if isinstance(value := better.get(name, value), Exception):
+            raise value
+        add_value(contents, name, value, 0)
+    return contents
+
+
+def _with_scipy(name: str, part: io.BytesIO) -> list[tuple[str, Any]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Otherwise SciPy returns numbers from a format that it does not know, with only a warning.
         warnings.filterwarnings("error", message="We do not support byte ordering")
-        loaded = [item for part in parts for item in scipy.io.loadmat(part).items()]
-    contents = Contents(path)
-    for name, value in loaded:
-        if not name.startswith("__"):
-            _add(contents, name, value, 0)
-    return contents
+        try:
+            found = [(key, value) for key, value in scipy.io.loadmat(part).items() if not key.startswith("__")]
+        except (TypeError, UnicodeError) as error:  # as it does for text
+            return [(name, error)]
+    return [(identify(key, value)[0] if isinstance(value, MatlabOpaque) else key, value) for key, value in found]
+
+
+def _has_objects(value: Any, depth: int = 0) -> bool:
+    if isinstance(value, MatlabOpaque):
+        return True
+    if not isinstance(value, np.ndarray) or not value.dtype.hasobject or depth > limits.MAX_DEPTH:
+        return False
+    columns = [value[field] for field in value.dtype.names] if value.dtype.names else [value]
+    return any(_has_objects(member, depth + 1) for column in columns for member in column.flat)
 
 
 def _require_small_when_inflated(path: Path, data: bytes) -> None:
@@ -57,37 +81,3 @@ def _require_small_when_inflated(path: Path, data: bytes) -> None:
                 )
             if inflater.eof:
                 break
-
-
-def _add(contents: Contents, name: str, value: Any, depth: int) -> None:
-    if hasattr(value, "toarray"):  # sparse
-        contents.add(name, numeric(value.shape, lambda: dense(value)), depth)
-    elif isinstance(value, MatlabOpaque):
-        name, class_name = _identify(name, value)
-        contents.add(name, opaque(name, class_name), depth)
-    elif isinstance(value, MatlabFunction) or not isinstance(value, np.ndarray):
-        contents.add(name, other("function" if isinstance(value, MatlabFunction) else "unreadable"), depth)
-    elif value.dtype.names and value.size == 1:
-        kind = f"{value.classname} object" if isinstance(value, MatlabObject) else "struct"
-        contents.add(name, other(kind), depth)
-        for field in value.dtype.names:
-            _add(contents, f"{name}.{field}", value[field].flat[0], depth + 1)
-    elif value.dtype.kind in "biufc":
-        contents.add(name, stored(value), depth)
-    else:
-        contents.add(name, other({"U": "text", "V": "struct array"}.get(value.dtype.kind, "cell array")), depth)
-
-
-def _identify(name: str, value: Any) -> tuple[str, str]:
-    """The name and class of an object. Some versions of SciPy file it under "None" and keep its name inside."""
-    record = value.flat[0]
-    texts = [item.decode("latin-1") if isinstance(item, bytes) else item for item in record]
-    if value.dtype.names[0] == "s0":
-        return texts[0] or name, str(texts[2])
-    return name, str(texts[1])
-
-
-def dense(matrix: Any) -> np.ndarray:
-    if matrix.format == "csc":
-        matrix.check_format(full_check=True)  # toarray writes wherever the indices point
-    return matrix.toarray()

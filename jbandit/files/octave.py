@@ -3,13 +3,14 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from jbandit.errors import InputError
-from jbandit.files import cells
+from jbandit.files import cells, limits
 from jbandit.files.variables import Contents, Variable, decoding, numeric, other
 
 _NAME = re.compile(r"^[ \t]*[#%] *name: *(\S.*)\n\s*[#%] *type: *(?:global )?(\S.*)$", re.MULTILINE | re.IGNORECASE)
@@ -68,17 +69,12 @@ def _shape(entry: _Entry) -> tuple[int, ...]:
 
 def _add(contents: Contents, name: str, entry: _Entry, entries: Iterator[_Entry], depth: int) -> None:
     if entry.kind in ("scalar struct", "struct", "class"):
-        kind = f"{entry.keywords['classname']} object" if entry.kind == "class" else "struct"
-        contents.add(name, other(kind), depth)
-        for _ in range(int(entry.keywords["length"])):
-            member = _next(entries, entry)
-            # These two wrap each field in a cell with one element for each struct of the array.
-            is_wrapped = entry.kind != "scalar struct" and member.kind == "cell" and math.prod(_shape(member)) == 1
-            _add(contents, f"{name}.{member.name}", _next(entries, entry) if is_wrapped else member, entries, depth + 1)
+        _add_struct(contents, name, entry, entries, depth)
     elif entry.kind == "cell":
-        contents.add(name, other("cell array"), depth)
-        for _ in range(math.prod(_shape(entry))):
-            _add(Contents(contents.path), name, _next(entries, entry), entries, depth + 1)
+        limits.require_shallow(contents.path, depth, 0)
+        contents.add_array(
+            name, _shape(entry), "cell", _cells(contents.path, name + "{", "}", entry, entries, depth), depth
+        )
     elif entry.kind == "function handle":
         contents.add(name, other("function"), depth)
         # The variables that it captured follow, and must not pass for the file's own.
@@ -89,6 +85,30 @@ def _add(contents: Contents, name: str, entry: _Entry, entries: Iterator[_Entry]
         contents.add(name, _leaf(contents.path, entry), depth)
 
 
+def _add_struct(contents: Contents, name: str, entry: _Entry, entries: Iterator[_Entry], depth: int) -> None:
+    members = (_next(entries, entry) for _ in range(int(entry.keywords["length"])))
+    # All but a scalar struct wrap each field in a cell, with one element for each struct of the array.
+    if entry.kind == "struct" and math.prod(_shape(entry)) != 1:
+        limits.require_shallow(contents.path, depth, 0)
+        fields = (_cells(contents.path, name + "(", f").{member.name}", member, entries, depth) for member in members)
+        contents.add_array(name, _shape(entry), "struct", chain.from_iterable(fields), depth)
+        return
+    contents.add(name, other(f"{entry.keywords['classname']} object" if entry.kind == "class" else "struct"), depth)
+    for member in members:
+        is_wrapped = entry.kind != "scalar struct" and member.kind == "cell" and math.prod(_shape(member)) == 1
+        _add(contents, f"{name}.{member.name}", _next(entries, entry) if is_wrapped else member, entries, depth + 1)
+
+
+def _cells(
+    path: Path, before: str, after: str, cell: _Entry, entries: Iterator[_Entry], depth: int
+) -> Iterator[Contents]:
+    """They are written column by column, which is the order of MATLAB's single subscript."""
+    for index in range(1, math.prod(_shape(cell)) + 1):
+        element = Contents(path)
+        _add(element, f"{before}{index}{after}", _next(entries, cell), entries, depth + 1)
+        yield element
+
+
 def _next(entries: Iterator[_Entry], parent: _Entry) -> _Entry:
     entry = next(entries, None)
     if entry is None:
@@ -97,9 +117,26 @@ def _next(entries: Iterator[_Entry], parent: _Entry) -> _Entry:
 
 
 def _leaf(path: Path, entry: _Entry) -> Variable:
+    if entry.kind in ("range", "double range"):
+        return _range(path, entry)
     if not _NUMERIC.fullmatch(entry.kind):
         return other("text" if "string" in entry.kind else entry.kind)
     return numeric(_shape(entry), lambda: _array(path, entry))
+
+
+def _range(path: Path, entry: _Entry) -> Variable:
+    try:
+        base, limit, step = (number.real for number in _numbers(str(path), entry.body))
+        # With a step of 0 the length is written in place of the limit.
+        steps = (limit - base) / step if step else limit - 1
+        count = max(math.floor(steps + 3 * np.finfo(float).eps * max(abs(steps), 1)) + 1, 0)
+    except (InputError, ValueError, OverflowError):
+        return Variable("range", problem="needs a finite base, limit and increment. Save it again.")
+    # As in Octave, the limit is reached if the next element misses it only by rounding, and is never passed.
+    count += bool(step) and math.isclose(base + count * step, limit, rel_tol=3 * np.finfo(float).eps)
+    low, high = sorted((base, limit if step else base))
+    variable = numeric((1, count), lambda: np.clip(base + step * np.arange(count), low, high)[None])
+    return replace(variable, kind=f"{variable.kind} range")
 
 
 def _array(path: Path, entry: _Entry) -> np.ndarray:

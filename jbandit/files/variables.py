@@ -2,9 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,8 +13,16 @@ import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.files import limits
+from jbandit.files.reading import Reading
 
-_SLICED = re.compile(r"([^()]*)\(([^()]*)\)")
+EXPRESSION = "expression"  # the kind of a variable that a script computes
+RESULT = "result of "  # begins the kind of a model that a script computes, as in "result of c2d"
+MODELS = tuple(
+    f"{name} object" for name in ("ss", "idss", "sparss", "uss", "genss", "idgrey")
+)  # kinds with an A and a B
+_TRANSFER_FUNCTIONS = tuple(f"{name} object" for name in ("tf", "zpk", "idtf", "idpoly", "idproc"))
+_SLICED = re.compile(r"(.*)\(([^()]*)\)")
+_ELEMENT = re.compile(r"([^{(]*)([{(])([\d, ]{1,40})[})]", re.ASCII)
 _INDEX = re.compile(r"(\d{1,9})|end(?:-(\d{1,9}))?", re.ASCII)
 
 
@@ -46,15 +55,25 @@ def other(kind: str) -> Variable:
 
 
 def opaque(name: str, class_name: str) -> Variable:
-    """An instance of a MATLAB class, whose layout in the file is not published."""
-    if class_name in ("ss", "tf", "zpk", "idss", "uss", "genss"):
+    """An instance of a MATLAB class whose numbers cannot be taken from the file."""
+    kind = f"{class_name} object"
+    if kind in MODELS + _TRANSFER_FUNCTIONS:
         remedy = f"[A, B, ~, ~, Ts] = ssdata({name}); save('plant.mat', 'A', 'B', 'Ts')"
     elif class_name in ("table", "timetable"):
         remedy = f"write{class_name}({name}, 'trace.csv')"
     else:
-        return other(f"{class_name} object")
-    problem = f"is a MATLAB {class_name} object, which only MATLAB can read. There, run: {remedy}"
-    return Variable(f"{class_name} object", problem=problem)
+        return other(kind)
+    return Variable(kind, problem=f"is a MATLAB {kind} in a form that only MATLAB can read. There, run: {remedy}")
+
+
+def holder(name: str, kind: str, example: str) -> Variable:
+    """Something whose members are variables of their own."""
+    return Variable(kind, problem=f"is not one array ({kind}). Name a part of it, such as {name}{example}.")
+
+
+def scope_of(name: str) -> str:
+    """The struct that a variable is in: "sys." for "sys.A"."""
+    return name[: name.rfind(".") + 1]
 
 
 @contextmanager
@@ -74,7 +93,7 @@ def damaged(path: Path, cause: str) -> InputError:
 
 @dataclass
 class Contents:
-    """A file's variables. The fields of a struct have dotted names, such as sys.A."""
+    """A file's variables. The members of others are named as in MATLAB: sys.A, models{2}.A, runs(2).A."""
 
     path: Path
     variables: dict[str, Variable] = field(default_factory=dict)
@@ -85,28 +104,94 @@ class Contents:
             raise InputError(f"{self.path} holds {name!r} twice. Delete or rename one of them.")
         self.variables[name] = variable
 
+    def add_array(self, name: str, shape: tuple[int, ...], of: str, elements: Iterable["Contents"], depth: int) -> None:
+        """An array `of` cells or structs. One with too many members is left out whole, so that the rest can be read."""
+        kind, room = f"{'x'.join(map(str, shape))} {of} array", limits.MAX_VARIABLES // 2 - len(self.variables)
+        members: dict[str, Variable] = {}
+        for element in elements:
+            if len(members) <= room:
+                members |= element.variables
+        if len(members) > room:
+            self.add(name, Variable(kind, problem="has too many members to read. Save the one that you need."), depth)
+        else:
+            self.add(name, holder(name, kind, "{1}" if of == "cell" else "(1)"), depth)
+            for key, member in members.items():
+                self.add(key, member, depth)
+
+    def add_array_or_skip(
+        self, name: str, shape: tuple[int, ...], of: str, elements: Iterable["Contents"], depth: int
+    ) -> None:
+        """The same, for a format in which the elements need not all be visited to find the next variable."""
+        try:
+            self.add_array(name, shape, of, islice(elements, limits.MAX_VARIABLES), depth)
+        except InputError as error:
+            self.add(name, Variable(f"{of} array", problem=f"cannot be decoded: {error}"), depth)
+
     def arrays(self) -> list[str]:
         return [name for name, variable in self.variables.items() if variable.load]
 
+    def parent_kind(self, name: str) -> str:
+        parent = self.variables.get(scope_of(name)[:-1])
+        return parent.kind if parent else ""
+
+    def burial(self, name: str) -> int:
+        """0 for a matrix at the top or in a struct, 1 for a range or in an object, 2 in a cell or struct array."""
+        if re.search(r"\{\d+\}|\(\d+\)\.", name):
+            return 2
+        return int(self.parent_kind(name).endswith(" object") or self.variables[name].kind.endswith(" range"))
+
+    def sole(self, key: str, reading: Reading | None = None) -> str | None:
+        """The array that is meant when `key` names none: the only one, or with a warning the only one in plain view."""
+        if len(self.variables) == 1:
+            return next(iter(self.variables))
+        if any(variable.kind.startswith((EXPRESSION, RESULT)) for variable in self.variables.values()):
+            return None  # what a script types in plain numbers may be only a parameter of what it computes
+        arrays = self.arrays()
+        plain = [name for name in arrays if not self.burial(name)] if len(arrays) > 1 else arrays
+        if len(plain) != 1:
+            return None
+        if len(arrays) > 1 and reading:
+            reading.warn(f"{self.path}: {plain[0]} is read, but is not the only array. {self.listing()} Set {key}.")
+        return plain[0]
+
     def listing(self) -> str:
         """A sentence that says what the file holds."""
-        entries = [f"{name[:60]} ({variable.kind[:40]})" for name, variable in self.variables.items()]
-        entries = [entry if entry.isprintable() else ascii(entry) for entry in entries]
-        more = f" and {len(entries) - 60} more" if len(entries) > 60 else ""
-        return f"It holds: {', '.join(entries[:60]) or 'nothing'}{more}."
+        return f"It holds: {self.described(sorted(self.variables, key=self.burial), 60) or 'nothing'}."
+
+    def described(self, names: list[str], most: int) -> str:
+        entries = [f"{name[:60]} ({self.variables[name].kind[:40]})" for name in names[:most]]
+        more = f" and {len(names) - most} more" if len(names) > most else ""
+        return ", ".join(entry if entry.isprintable() else ascii(entry) for entry in entries) + more
 
     def find(self, name: str) -> str | None:
         """The name as the file spells it. Case matters only where two names differ in nothing else."""
+        done, position = "", 0
+        while name not in self.variables and (element := _ELEMENT.match(name, position)):
+            done, position = self._element(done + element[1], element[2], element[3]), element.end()
+        return self._spelled(name) or self._spelled(done + name[position:])
+
+    def _spelled(self, name: str) -> str | None:
         if name in self.variables:
             return name
         found = [known for known in self.variables if known.strip().casefold() == name.strip().casefold()]
         return found[0] if len(found) == 1 else None
 
+    def _element(self, name: str, bracket: str, subscripts: str) -> str:
+        """Elements are listed under one subscript, so models{1, 2} is models{2}. One struct is also its own (1)."""
+        kind = self.variables[found].kind if (found := self._spelled(name)) else ""
+        places = [int(place) - 1 for place in subscripts.replace(",", " ").split()]
+        if kind == "struct" and bracket == "(" and set(places) == {0}:
+            return name
+        if len(places) > 1 and (size := re.fullmatch(r"([\dx]+) \w+ array", kind)):
+            with suppress(ValueError, TypeError):
+                subscripts = str(np.ravel_multi_index(places, [int(n) for n in size[1].split("x")], order="F") + 1)
+        return name + bracket + subscripts.strip() + {"{": "}", "(": ")"}[bracket]
+
     def select(self, expression: str, key: str, *, finite: bool = True) -> tuple[str, np.ndarray]:
         """The name and the value of "A", "sys.A" or "ABCD(1:3, 1:3)". `key` is where the user wrote it."""
         sliced = None if self.find(expression) is not None else _SLICED.fullmatch(expression.strip())
         wanted = sliced[1].strip() if sliced else expression
-        name = self.arrays()[0] if not wanted and len(self.arrays()) == 1 else self.find(wanted)
+        name = (None if wanted else self.sole(key)) or self.find(wanted)
         if name is None:
             raise self._missing(wanted, key)
         value = self.value(name)
@@ -134,9 +219,10 @@ class Contents:
             return np.array(value.real, dtype=np.float64, order="C")
 
     def _missing(self, name: str, key: str) -> InputError:
-        parent = self.find(name.rpartition(".")[0]) if "." in name else None
-        if parent and "only MATLAB" in self.variables[parent].problem:
-            return InputError(f"{self.path}: {parent} {self.variables[parent].problem}")
+        for mark in re.finditer(r"[.{(]", name):
+            parent = self.find(name[: mark.start()])
+            if parent and re.search("only MATLAB|too many|limit|cannot be decoded", self.variables[parent].problem):
+                return InputError(f"{self.path}: {parent} {self.variables[parent].problem}")
         return InputError(
             f"{self.path} has no variable {name!r}. {self.listing()} Set {key} to one of these, or to a block of one "
             'such as "M(1:3, 1:3)".'

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from jbandit.errors import InputError
-from jbandit.files import read_plant
+from jbandit.files.dialect import Dialect
+from jbandit.files.plants import load_plant
 from jbandit.files.reading import Reading
 from jbandit.problem import catalogue
 from jbandit.problem.matrices import discretise, system_matrices
@@ -69,21 +70,25 @@ def build_plant(raw: Any, folder: Path, notes: list[str], readings: list[Reading
         if name:
             limits.require("masses", table.masses or 0, limits.DIMENSION // 2)
             A, B = catalogue.matrices(name, **table.given("name", "K0"))
+        elif source == "file":
+            A, B = _from_file(table, folder, notes, readings)
         else:
-            A, B = _from_file(table, folder, notes) if source == "file" else _discrete(table, table.A, table.B)
+            A, B = _discrete(table, table.A, table.B)
     with located("plant.K0" if "K0" in table.given() else "plant"):
         plant = Plant(A, B, lqr(A, B, K0.Q, K0.R) if isinstance(K0, _Weights) else K0)
     return plant, catalogue.disturbance_matrix(name) if name else None
 
 
-def _from_file(table: PlantTable, folder: Path, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+def _from_file(
+    table: PlantTable, folder: Path, notes: list[str], readings: list[Reading]
+) -> tuple[np.ndarray, np.ndarray]:
     file: Any = table.file
     if isinstance(file, dict):
-        file = {key: folder / Path(name).expanduser() for key, name in respelled(file, "AB", "plant.file").items()}
+        file = {key: folder / Path(name).expanduser() for key, name in respelled(file, "ABE", "plant.file").items()}
     else:
         file = folder / Path(file).expanduser()
-    options = {key: value for key, value in table.given().items() if key in FileOptions.model_fields}
-    stored = read_plant(file, table.variables, **options)
+    dialect = Dialect(table.encoding, table.delimiter, table.decimal)
+    stored = load_plant(file, table.variables, dialect, readings, table.continuous, assumes_discrete=True)
     if (table.continuous, stored.continuous, stored.dt) == (None, None, None):
         notes.append(
             "The plant's file does not say whether it is discrete, and was taken to be. Confirm that with "

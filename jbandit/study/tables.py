@@ -9,12 +9,23 @@ import numpy as np
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from jbandit.errors import InputError, suggestion
+from jbandit.files.literals import typed_matrix
 
 
 def _whole(value: Any) -> Any:
     """People write horizons as 1e6."""
     whole = isinstance(value, np.integer) or (isinstance(value, float) and value.is_integer())
     return int(value) if whole else value
+
+
+def _typed_or_numbers(value: Any) -> Any:
+    """A matrix may be typed as in MATLAB. One row or column stands for a flat list, which every vector key takes."""
+    if not (isinstance(value, str) and value.lstrip().startswith("[")):
+        return _numbers(value)
+    matrix = typed_matrix(value)
+    if not matrix.size:
+        raise ValueError("is empty")
+    return matrix.squeeze().tolist()
 
 
 def _numbers(value: Any) -> Any:
@@ -32,7 +43,7 @@ Index = Annotated[int, BeforeValidator(_whole), Field(ge=0)]
 Real = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 NonNegative = Annotated[float, Field(ge=0, allow_inf_nan=False)]
-Numbers = Annotated[Any, AfterValidator(_numbers)]  # a number, a vector or a matrix: its user checks the shape
+Numbers = Annotated[Any, AfterValidator(_typed_or_numbers)]  # a number, a vector or a matrix: its user checks the shape
 
 
 class Table(BaseModel):

@@ -1,6 +1,7 @@
 import io
 
 import pytest
+import scipy.io
 
 from jbandit.files import isolated
 
@@ -9,9 +10,9 @@ from jbandit.files import isolated
 def in_process(monkeypatch):
     """Decode MATLAB files here instead of in a child: it is quicker, and patched limits apply."""
 
-    def ask(path):
+    def ask(path, form):
         out = io.BytesIO()
-        isolated.answer(path, out)
+        isolated.answer(path, form, out)
         return out.getvalue()
 
     monkeypatch.setattr(isolated, "ask_child", ask)
@@ -24,3 +25,12 @@ def write(tmp_path):
         return tmp_path / name
 
     return write
+
+
+@pytest.fixture
+def mat(tmp_path):
+    def save(name="plant.mat", /, **variables):
+        scipy.io.savemat(tmp_path / name, variables)
+        return tmp_path / name
+
+    return save

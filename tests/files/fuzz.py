@@ -17,13 +17,13 @@ import numpy as np
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
-from file_samples import PLANTS, TRACES
+from file_samples import OBJECTS, PLANTS, TRACES
 
 from jbandit.errors import InputError
-from jbandit.files import isolated, matlab_hdf5, read_plant, read_trace, variables  # noqa: F401 (loaded before forks)
+from jbandit.files import isolated, matlab, matlab_hdf5, read_plant, read_trace, variables  # noqa: F401 (before forks)
 
 PIECES = [b"\0", b"\xff" * 4, b"\xff\xff\xff\x7f", b"\n", b"\r", b"9" * 30, b"1e999", b"nan", b"-1", b"\xef\xbb\xbf"]
-PIECES += [bytes([mark]) for mark in b'",;.\t #[]{}()-e']
+PIECES += [bytes([mark]) for mark in b"\",;.\t #[]{}()-e%=/'"]
 outcomes = collections.Counter()
 
 
@@ -40,7 +40,7 @@ def damage(data, rng):
     return bytes(data)
 
 
-def ask_forked_child(path):
+def ask_forked_child(path, form):
     """What isolated.ask_child does, a hundred times sooner."""
     reading, writing = os.pipe()
     if (child := os.fork()) == 0:
@@ -49,7 +49,7 @@ def ask_forked_child(path):
             signal.alarm(10)
             isolated.restrict()
             with open(writing, "wb") as out:
-                isolated.answer(path, out)
+                isolated.answer(path, form, out)
             status = 0
         finally:
             os._exit(status)
@@ -65,7 +65,7 @@ def ask_forked_child(path):
 
 
 def read(path, rng):
-    if path.name in PLANTS:
+    if path.name in PLANTS | OBJECTS:
         plant = read_plant(path, {"A": "sys.F", "B": "sys.G"} if "octave" in path.name and rng.random() < 0.5 else None)
         return np.hstack([plant.A, plant.B])
     return read_trace(path, rng.choice([None, [2, 3], [2, 3], ["load"]]), standardise=rng.random() < 0.3)
@@ -73,7 +73,7 @@ def read(path, rng):
 
 def main(seed, cases, folder):
     originals = {}
-    for name, save in (PLANTS | TRACES).items():
+    for name, save in (PLANTS | OBJECTS | TRACES).items():
         save(folder / name)
         originals[folder / name] = (folder / name).read_bytes()
     for case in range(cases):

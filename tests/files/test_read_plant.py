@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.io
-from file_samples import OCTAVE, PLANTS, A, B, put, save_v73, v5_file, v5_object
-from numpy.testing import assert_allclose, assert_array_equal
+from file_samples import OCTAVE, PLANTS, A, B, assert_plant, put, save_v73, v5_file, v5_object
+from numpy.testing import assert_allclose
 
 from jbandit.errors import InputError
 from jbandit.files import read_plant, read_trace
@@ -14,26 +14,13 @@ from jbandit.files import read_plant, read_trace
 pytestmark = pytest.mark.usefixtures("in_process")
 
 
-@pytest.fixture
-def mat(tmp_path):
-    def save(**variables):
-        scipy.io.savemat(tmp_path / "plant.mat", variables)
-        return tmp_path / "plant.mat"
-
-    return save
-
-
-def assert_plant(plant, A=A, B=B):
-    assert_array_equal(plant.A, np.array(A, float), strict=True)
-    assert_array_equal(plant.B, np.array(B, float), strict=True)
-
-
 @pytest.mark.parametrize("name", PLANTS)
-def test_every_format_gives_the_same_plant(tmp_path, name):
+def test_every_format_gives_the_same_plant(tmp_path, caplog, name):
     PLANTS[name](tmp_path / name)
     plant = read_plant(tmp_path / name)
     assert_plant(plant)
     assert (plant.dt, plant.continuous) == (None, None)
+    assert not caplog.text
 
 
 @pytest.mark.parametrize("name", ["testdouble_4.2c_SOL2", "testdouble_6.1_SOL2", "testhdf5_7.4_GLNX86"])
@@ -110,7 +97,7 @@ def test_bad_slices(mat, block):
         read_plant(mat(A=A, B=B), {"A": block})
 
 
-def test_ss_objects_get_the_line_of_matlab(write, tmp_path):
+def test_ss_objects_without_their_data_get_the_line_of_matlab(write, tmp_path):
     v5 = write(v5_file(v5_object(b"G", b"ss"), v5_object(b"label", b"string")), "v5.mat")
     v73 = save_v73(tmp_path / "v73.mat", lambda file: put(file, "G", np.uint32([1, 2]), "ss"))
     for path in (v5, v73):
@@ -127,15 +114,7 @@ def test_old_ss_objects_are_read(mat):
     plant = read_plant(system(np.zeros((0, 0))))
     assert_plant(plant)
     assert (plant.dt, plant.continuous) == (0.1, False)
-    with pytest.raises(InputError, match="descriptor"):
-        read_plant(system(2 * np.eye(2)), {"A": "sys.a"})
-
-
-def test_a_square_e_is_not_dropped_unasked(mat):
-    path = mat(A=A, B=B, E=2 * np.eye(2))
-    with pytest.raises(InputError, match="descriptor"):
-        read_plant(path)
-    assert_plant(read_plant(path, {"A": "A", "B": "B"}))
+    assert_plant(read_plant(system(2 * np.eye(2)), {"A": "sys.a"}), A / 2, B / 2)
 
 
 def test_complex_and_empty_matrices(mat, tmp_path):
