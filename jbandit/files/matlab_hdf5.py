@@ -54,7 +54,7 @@ def _is_safe(path: Path, file: h5py.File, names: list[str]) -> bool:
     """Whether all that mat-io may load is within the limit. A reference can point anywhere, so no link is allowed."""
     keys: list[str] = []
     file.id.links.visit(lambda key: keys.append(key.decode()))
-    if len(keys) > limits.MAX_VARIABLES // 2:
+    if len(keys) > limits.MAX_VARIABLES // 10:  # each takes a millisecond to load
         return False
     size, wanted = 0, {*names, "#refs#", "#subsystem#"}
     for key in keys:

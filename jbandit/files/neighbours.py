@@ -74,7 +74,8 @@ class Neighbours:
     def _may_be_square(self, name: str) -> bool:
         variable = self.contents.variables[name]
         shape = (*variable.shape, 1, 1)[:2] if variable.load else ()
-        return variable.kind in (EXPRESSION, "ragged list") or shape == (self.states, self.states)
+        unreadable = (EXPRESSION, "ragged list", f"{self.states}x{self.states}")
+        return variable.kind in unreadable or shape == (self.states, self.states)
 
     def _equals(self, name: str, value: np.ndarray) -> bool:
         try:

@@ -7,7 +7,6 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from jbandit.errors import InputError
 from jbandit.files import limits
 from jbandit.files.literals import literal
 from jbandit.files.variables import EXPRESSION, RESULT, Contents, Variable, other, stored
@@ -20,6 +19,7 @@ _TOKEN = re.compile(
 )
 _NAME = r"[A-Za-z]\w*+(?:\.[A-Za-z]\w*+)*+"
 _EQUALS = re.compile(r"(?<![=<>~!])=(?!=)|\+\+$|--$")
+_MATRIX = re.compile(r"(^|=)[ \t]*+\[", re.MULTILINE)
 _BEGINS = re.compile(r"(if|for|parfor|while|do|switch|try|unwind_protect|function|return)\b")
 _ENDS = re.compile(r"end(if|for|parfor|while|switch|function|_try_catch|_unwind_protect)?$|until\b")
 # A word alone may be the name of another script.
@@ -30,7 +30,7 @@ _HARMLESS = re.compile(r"clc|clf|clear|clearvars|close|figure|grid|hold|legend|d
 def read_script(path: Path, text: str) -> Contents | None:
     """None for any other text, such as a table below the title "n = 3"."""
     is_matlab = path.suffix.lower() == ".m"
-    if not re.search(r"[=\[]", text[: 2**16]):
+    if len(text) > limits.MAX_JSON_BYTES or not (is_matlab or _MATRIX.search(text, 0, 2**16)):
         return None
     statements = []
     for row, statement in _statements(text):
@@ -40,8 +40,6 @@ def read_script(path: Path, text: str) -> Contents | None:
         statements.append((row, statement))
         if len(statements) > limits.MAX_VARIABLES:
             return None
-    if len(text) > limits.MAX_JSON_BYTES:
-        raise InputError(f"{path} is over {limits.MAX_JSON_BYTES / 2**20:g} MB, the limit for typed matrices.")
     script = _Script(path, is_matlab)
     for row, statement in statements:
         script.take(row, statement)
@@ -76,7 +74,7 @@ class _Script:
     def __init__(self, path: Path, is_matlab: bool) -> None:
         self.contents, self.is_matlab, self.has_matrix = Contents(path), is_matlab, False
         self.blocks = 0  # how many conditions and loops are open
-        self.trusted: dict[str, set[str]] = {}  # the names that still have a value, by the part before their first dot
+        self.trusted: dict[str, list[str]] = {}  # the variables that have a value, under their names and their structs'
 
     def take(self, row: int, statement: str) -> None:
         variables, equals = self.contents.variables, _EQUALS.search(statement)
@@ -92,8 +90,8 @@ class _Script:
         elif statement.startswith("["):
             self._set(row, self.contents.path.stem, statement)
         elif _MAY_ASSIGN.match(statement) and not (begins or statement in variables or _HARMLESS.fullmatch(statement)):
-            for root in list(self.trusted):
-                self._doubt(root, f"may be changed by {statement.split('(')[0][:30]!r} in row {row}")
+            for name in list(self.trusted):
+                self._doubt(name, f"may be changed by {statement.split('(')[0][:30]!r} in row {row}")
 
     def _assign(self, row: int, target: str, value: str) -> None:
         if re.fullmatch(_NAME, target) and value and not self.blocks:
@@ -116,17 +114,14 @@ class _Script:
         except ValueError as error:
             variable = Variable(_kind(value), problem=f"(row {row}) {error}.")
         self.contents.add(name, variable, name.count("."))
-        self.trusted.setdefault(name.partition(".")[0], set()).add(name)
+        for end in re.finditer(r"\.|$", name):
+            self.trusted.setdefault(name[: end.start()], []).append(name)
 
     def _doubt(self, name: str, why: str) -> None:
         """Take the value from a variable and from its fields."""
-        root = name.partition(".")[0]
-        names = self.trusted.get(root, set())
-        for known in [known for known in names if f"{known}.".startswith(f"{name}.")]:
-            names.remove(known)
-            self.contents.variables[known] = _unknown(why, "")
-        if not names:
-            self.trusted.pop(root, None)
+        for known in self.trusted.pop(name, ()):
+            if (variable := self.contents.variables[known]).load or variable.kind == "text":
+                self.contents.variables[known] = _unknown(why, "")
 
 
 def _kind(value: str) -> str:

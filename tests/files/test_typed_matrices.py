@@ -110,6 +110,11 @@ def test_statements_that_leave_the_matrices_alone(write, caplog, text):
     assert not caplog.text
 
 
+def test_a_struct_that_is_replaced(write):
+    with pytest.raises(InputError, match=r"s\.A is assigned again in row 2"):
+        read_plant(write("s.A = 1; s.B = 1;\ns = c2d(s, 0.1);", "plant.m"))
+
+
 def test_a_parameter_does_not_pass_for_a_computed_matrix(write):
     for name in ("A", "M"):
         with pytest.raises(InputError, match=r"expression|not evaluated"):
