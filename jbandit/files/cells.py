@@ -2,13 +2,22 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
 _PLAIN = str.maketrans({"\u2212": "-", "d": "e", "D": "e", **dict.fromkeys(_GROUPING)})  # Fortran writes 1D-3
 _HOLE = re.compile(r"|[-+]?(nan|inf|infinity)|na|n/a|n\.a\.|null|none|missing|error|[-\u2013\u2014?.]+", re.IGNORECASE)
 _SPREADSHEET_ERROR = re.compile(r"#(N/A|NV\b|[A-Z/0]+[!?])")
 _DATE = re.compile(r"\d+[-/:.]\w+[-/:.]\d|\d+:\d\d|\d{4}-\d\d")
-_UNIT = re.compile(r"[\[(].*[\])]|°.*|%|\w+/\w[\w^]*|[kMm]?(m|s|g|W|Wh|V|Pa|bar|Hz)|deg ?[CF]?|rad|units?")
+_UNIT = re.compile(
+    r"[\[(].*[\])]|°.*|%|\w+/\w[\w^]*|[kMm]?(m|s|g|W|Wh|V|Pa|bar|Hz)|[Dd]eg ?[CF]?|rad|units?|hPa|mA|kN|Nm|ppm|rpm|psi"
+)
+_FAULT = re.compile(
+    r"(err|error|fehler|erreur|fail|failed|failure|fault|bad|invalid|off|offline|timeout|ovf|ovr|overflow|overrange|"
+    r"over|under|open|nil|void|unknown|xxx+|n/?[cd]|(no|bad) ?(data|value|signal|input)|\w+ (error|fault|fail|failed))"
+    r"[\W\d_]*",
+    re.IGNORECASE,
+)
 
 
 def _grammar(point: str, group: str) -> re.Pattern[str]:
@@ -54,6 +63,11 @@ def is_unit(cell: str) -> bool:
     return bool(_UNIT.fullmatch(cell)) and not is_hole(cell)
 
 
+def is_fault(cell: str) -> bool:
+    """A word that instruments write in place of a measurement."""
+    return len(cell) < 40 and bool(_FAULT.fullmatch(cell))
+
+
 def is_comment(line: str) -> bool:
     line = line.lstrip()
     return line.startswith(("#", "%", "//")) and not _SPREADSHEET_ERROR.match(line)
@@ -67,3 +81,21 @@ def folded(name: str) -> str:
 def shown(text: str) -> str:
     """Text from a file, short and safe enough for a message."""
     return repr(text if len(text) <= 50 else text[:47] + "...")
+
+
+def count(number: float, noun: str) -> str:
+    return f"{number:.0f} {noun}{'s' * int(number != 1)}"
+
+
+def and_more(cases: int) -> str:
+    return f" (the first of {cases} such rows)" if cases > 1 else ""
+
+
+def span(first: int, last: int) -> str:
+    return f"row {first}" if first == last else f"rows {first} to {last}"
+
+
+def listed_rows(rows: Sequence[int]) -> str:
+    if rows[-1] - rows[0] == len(rows) - 1:
+        return span(rows[0], rows[-1])
+    return "rows " + ", ".join(map(str, rows[:5])) + (f" and {len(rows) - 5} more" if len(rows) > 5 else "")

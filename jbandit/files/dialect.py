@@ -42,9 +42,9 @@ class CommaDoubt(InputError):
         self.rows = rows
 
 
-def records(path: Path, text: str) -> Iterator[tuple[int, str]]:
+def records(path: Path, text: str, first: int = 1) -> Iterator[tuple[int, str]]:
     """The rows of a table with their line numbers. A quoted cell may run over several lines."""
-    lines = numbered_lines(path, text)
+    lines = numbered_lines(path, text, first)
     for number, line in lines:
         if line.count('"') % 2 and _OPEN_QUOTE.search(line) and not cells.is_comment(line):
             for _, more in islice(lines, _MAX_LINES_IN_CELL):
@@ -76,7 +76,7 @@ def find_delimiter(path: Path, sample: list[tuple[int, str]], decimal: str | Non
     mark = max("\t;|", key=votes.__getitem__)
     if 2 * votes[mark] > max(votes[","], alone):
         return mark
-    data = [(row, line.strip()) for row, line in sample if line in lines and _has_number(line)]
+    data = [(row, line.strip()) for row, line in sample if not cells.is_comment(line) and _has_number(line)]
     # The commas of a title such as "Run 3, May 2020" say nothing about the table.
     unlabelled = [(row, line) for row, line in data if not cells.is_word(split(line, ",")[0])]
     data = unlabelled if 2 * len(unlabelled) >= len(data) else data
@@ -119,6 +119,12 @@ def _comma_or_one_column(
         'columns, or decimal = "," if it has one.',
         rows=sum(cells.is_number(text.strip()) for _, text in sample),
     )
+
+
+def evident_decimal(entries: Iterable[tuple[int, str]]) -> str | None:
+    """The decimal mark, if an entry has one that the other cannot explain."""
+    fits = ([mark for mark in ".," if cells.number(cell, mark) is not None] for _, cell in entries)
+    return next((marks[0] for marks in fits if len(marks) == 1), None)
 
 
 def find_decimal(path: Path, entries: Iterable[tuple[int, str]], delimiter: str) -> str:

@@ -35,18 +35,23 @@ def read_text(path: Path | str, encoding: str | None = None, *, limit: int | Non
     if "\0" in text:
         raise InputError(f"{path} holds zero bytes, so it is not text, or it is damaged. Save it as UTF-8 text.")
     # DOS programs end a file with Ctrl-Z.
-    return text.lstrip("\ufeff").removesuffix("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.lstrip("\ufeff").removesuffix("\x1a")
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
-def numbered_lines(path: Path, text: str) -> Iterator[tuple[int, str]]:
+def numbered_lines(path: Path, text: str, first: int = 1) -> Iterator[tuple[int, str]]:
     """Each line that is not empty, with the number that an editor shows, without a copy of the whole text."""
-    number, position = 1, 0
+    number, position = first, 0
     for line in re.finditer(r"[^\n]+", text):
         number += line.start() - position
         position = line.end()
-        if position - line.start() > limits.MAX_LINE:
-            raise InputError(f"{path}, row {number}: longer than {limits.MAX_LINE} characters. Use one row a line.")
+        require_short(path, number, position - line.start())
         yield number, line.group()
+
+
+def require_short(path: Path, row: int, length: int) -> None:
+    if length > limits.MAX_LINE:
+        raise InputError(f"{path}, row {row}: longer than {limits.MAX_LINE} characters. Use one row a line.")
 
 
 def _require_encoding(path: Path, encoding: str) -> None:

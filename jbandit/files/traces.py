@@ -1,22 +1,21 @@
 """Time series, with one row for each round."""
 
-import logging
-from collections.abc import Callable, Sequence
-from numbers import Integral
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
 import numpy as np
 
 from jbandit.errors import InputError
-from jbandit.files import limits
+from jbandit.files import cells, holes, limits, signals, timeline
+from jbandit.files.choices import Choices, checked_choices, checked_columns
 from jbandit.files.dialect import Dialect
 from jbandit.files.formats import open_file, require_options_used
-from jbandit.files.layout import numbered
+from jbandit.files.reading import Column, Reading
+from jbandit.files.series import Series
 from jbandit.files.tables import Table
+from jbandit.files.text import read_text
 from jbandit.files.variables import Contents
-
-_MISSING_CODES = (-999.0, -999.9, -9900.0, -9999.0, -9999.9, -99999.0)  # of weather services and loggers
 
 
 def read_trace(
@@ -29,8 +28,18 @@ def read_trace(
     encoding: str | None = None,
     delimiter: str | None = None,
     decimal: str | None = None,
+    header: int | Literal[False] | None = None,
+    skip: str | Sequence[int | str] | None = None,
+    missing: float | str | Sequence[float | str] | None = None,
+    fill: float | str | None = None,
+    time: str | int | Sequence[str | int] | Literal[False] | None = None,
+    sort: bool = False,
+    transpose: bool | None = None,
+    reading: Reading | None = None,
 ) -> np.ndarray:
     """Read finite float64 `[rows, columns]` from a CSV, text, NumPy, MATLAB, Octave or JSON file.
+
+    A doubt about a row, a value or the time stamps is logged as a warning, which names the argument that settles it.
 
     Args:
         columns: headings, or numbers that count from 1; all by default. In a file of variables, names are vectors.
@@ -38,107 +47,77 @@ def read_trace(
         centre: subtract each column's mean.
         standardise: subtract each column's mean, and divide by its standard deviation.
         encoding, delimiter, decimal: of a text file. They are detected unless the file is ambiguous.
+        header: the row of the headings, as an editor counts rows, or False if there is none.
+        skip: rows to leave out, such as `[1, "20:30", "90:end"]`. `[]` says that no row is a summary.
+        missing: numbers and words that stand for a missing value. `[]` says that no number does.
+        fill: "linear", "previous" or a number, for missing values, empty rows and gaps in time.
+        time: the column or columns of the time stamps, or False to take the rows as they are.
+        sort: put the rows in the order of their time stamps.
+        transpose: whether each column of a matrix, rather than each row, is a round.
+        reading: gains an account of what was read.
     """
-    path, dialect, columns = Path(path), Dialect(encoding, delimiter, decimal), _checked(columns)
+    path, dialect = Path(path), Dialect(encoding, delimiter, decimal)
+    listed = None if columns is None else checked_columns("columns", columns)
+    choices = checked_choices(header, skip, missing, fill, time, sort, transpose)
+    reading = Reading(str(path)) if reading is None else reading
     file = open_file(path, encoding)
     require_options_used(dialect, [file])
     if isinstance(file.content, Contents):
-        trace = _from_variables(file.content, variable, columns)
-        _refuse_missing_codes(trace, lambda row, column: f"{path}, row {row + 1}, column {_label(columns, column)}")
+        is_open_meteo = "encoding" in file.options and "utc_offset_seconds" in file.content.variables
+        dates = signals.restore_open_meteo(file.content, read_text(path, encoding)) if is_open_meteo else {}
+        series = signals.read_signal(file.content, variable, listed, choices, dates, reading)
     elif variable is not None:
         raise InputError(f"{path} is a table, so it has no variables. Remove variable, and choose with columns.")
+    elif transpose is not None:
+        raise InputError(f"{path} is a table, which has a row for each round. Remove transpose.")
     else:
-        table = Table(path, file.content, dialect, columns)
-        trace = table.numbers()
-        _refuse_missing_codes(trace, table.place)
-        if gap := table.first_gap():
-            logging.getLogger("jbandit").warning(
-                "%s, row %d has no value and is skipped. If it is a missing measurement, fill it in.", path, gap
+        series = Table(path, file.content, dialect, listed, choices).series(reading)
+    trace = _whole(series, choices, reading)
+    for name, column in zip(series.names, trace.T, strict=True):
+        reading.columns.append(Column(name, float(column.min()), float(column.max()), _mean(column)))
+    trace = np.ascontiguousarray(trace)
+    return _centred(path, trace, listed, standardise) if centre or standardise else trace
+
+
+def _whole(series: Series, choices: Choices, reading: Reading) -> np.ndarray:
+    """The rows in their order, with every hole filled."""
+    path, empty, missing = series.path, series.empty, holes.find_holes(series, choices, reading)
+    line = timeline.follow(series, choices, reading)
+    values, rounds = series.values[line.order], line.rounds
+    if len(empty) and not line.whole:
+        if choices.fill is not None and series.stamps is None:
+            rounds = np.arange(len(values)) + np.searchsorted(empty, series.rows)
+        else:
+            remedy = holes.FILL if choices.fill is None else "give it a time stamp"
+            reading.warn(
+                f"{path}, row {empty[0]} is empty and is skipped{cells.and_more(len(empty))}, so later rows come a "
+                f"round sooner. If it is a missing measurement, {remedy}. If not, set skip = [{empty[0]}]."
             )
-    return _centred(path, trace, columns, standardise) if centre or standardise else trace
-
-
-def _checked(columns: Sequence[str | int] | None) -> list[str | int] | None:
-    if columns is None:
-        return None
-    listed: list[Any] = [columns] if isinstance(columns, str | int) else list(columns)
-    if not listed or any(isinstance(column, bool) or not isinstance(column, str | Integral) for column in listed):
-        raise InputError(f'columns = {columns!r} must list names or numbers from 1, such as ["temperature", 3].')
-    return listed
-
-
-def _label(columns: Sequence[str | int] | None, index: int) -> str:
-    return repr(columns[index] if columns else index + 1)
-
-
-def _from_variables(contents: Contents, variable: str | None, columns: list[str | int] | None) -> np.ndarray:
-    names = [column for column in columns or () if isinstance(column, str)]
-    if names and names == columns:
-        return _from_vectors(contents, variable, names)
-    if names:
-        raise InputError(f"{contents.path}: columns must be all numbers, within a matrix, or all names of vectors.")
-    if variable is None and len(contents.arrays()) != 1:
-        if len(contents.variables) != 1:
-            raise InputError(f"{contents.path}: set variable to the matrix that is the trace. {contents.listing()}")
-        variable = next(iter(contents.variables))
-    name, value = contents.select(variable or "", "variable", finite=False)
-    if value.ndim > 2:
-        raise InputError(f"{contents.path}: {name} has shape {value.shape}, but a trace has rows and columns only.")
-    # MATLAB has no flat arrays, and saves a series such as sin(t) as one row.
-    if value.ndim < 2 or (len(value) == 1 and columns in (None, [1])):
-        value = value.reshape(-1, 1)
-    width = value.shape[1]
-    chosen = [numbered(f"{contents.path}: {name}", int(column), width) for column in columns or range(1, width + 1)]
-    _require_few(contents.path, len(value) * len(chosen))
-    trace = value[:, chosen]
-    for row, column in np.argwhere(~np.isfinite(trace))[:1]:
-        raise InputError(
-            f"{contents.path}: {name} has {trace[row, column]} in row {row + 1}, column {chosen[column] + 1}. "
-            "Fill in the missing value, or use another column."
-        )
-    return trace
-
-
-def _from_vectors(contents: Contents, struct: str | None, names: list[str]) -> np.ndarray:
-    tops = [name for name in contents.variables if "." not in name]
-    if struct is None and len(tops) == 1 and contents.find(f"{tops[0]}.{names[0]}"):
-        struct = tops[0]
-    vectors: list[np.ndarray] = []
-    for column in names:
-        name, value = contents.select(f"{struct}.{column}" if struct else column, "columns")
-        if value.size != max(value.shape, default=1):
-            raise InputError(f"{contents.path}: {name} is a matrix. Put its name in variable, and numbers in columns.")
-        if vectors and value.size != vectors[0].size:
-            raise InputError(
-                f"{contents.path}: {name} has {value.size} rows, but {names[0]} has {vectors[0].size}. "
-                "Use columns of one length."
+    if choices.fill is None or (rounds is None and not missing.any()):
+        return values
+    rounds = np.arange(len(values)) if rounds is None else rounds
+    if not (rounds[-1] + 1) * values.shape[1] <= limits.MAX_NUMBERS:
+        raise InputError(f"{path}: filled in, it has over {limits.MAX_NUMBERS} numbers, the limit. Check its times.")
+    for name, column in zip(series.names, missing.T, strict=True):
+        if column.all():
+            raise InputError(f"{path}: {cells.shown(name)} has only missing values. Use another column.")
+        if column.any():
+            rows = cells.listed_rows(series.rows[column].tolist())
+            reading.taken.append(
+                f"{name}: {cells.count(column.sum(), 'missing value')} filled ({choices.fill}), in {rows}"
             )
-        _require_few(contents.path, value.size * len(names))
-        vectors.append(value.ravel())
-    return np.stack(vectors, axis=1)
+    if added := rounds[-1] + 1 - len(values):
+        reading.taken.append(f"{cells.count(added, 'missing row')} filled ({choices.fill})")
+    return holes.filled(values, missing[line.order], rounds.astype(np.int64), choices.fill)
 
 
-def _require_few(path: Path, count: int) -> None:
-    if count > limits.MAX_NUMBERS:
-        raise InputError(f"{path}: the columns have over {limits.MAX_NUMBERS} numbers, the limit. Use fewer.")
-
-
-def _refuse_missing_codes(trace: np.ndarray, place: Callable[[int, int], str]) -> None:
-    """A code such as -9999 is a hole, unless the column's other values come near it."""
-    for column in np.flatnonzero(trace.min(axis=0) <= max(_MISSING_CODES)):
-        values = trace[:, column]
-        coded = np.isin(values, _MISSING_CODES)
-        if coded.any() and (values[~coded] > values[coded].max() / 2).all():
-            row = int(coded.argmax())
-            raise InputError(
-                f"{place(row, int(column))}: {values[row]:g} is a code for a missing value. "
-                "Fill it in, or use another column."
-            )
+def _mean(column: np.ndarray) -> float:
+    return float((column / len(column)).sum())  # the plain sum may overflow
 
 
 def _centred(path: Path, trace: np.ndarray, columns: list[str | int] | None, standardise: bool) -> np.ndarray:
     if standardise and (constant := (trace == trace[0]).all(axis=0)).any():
-        label = _label(columns, int(constant.argmax()))
+        label = repr(columns[int(constant.argmax())] if columns else int(constant.argmax()) + 1)
         raise InputError(f"{path}: column {label} is constant, so it cannot be standardised. Leave it out.")
     # Dividing by a power of two is exact, and keeps sums and squares within float64.
     unit = np.ldexp(1.0, np.frexp(np.abs(trace).max(axis=0))[1] - 1)

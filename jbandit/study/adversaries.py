@@ -33,6 +33,14 @@ class _TraceTable(FileOptions):
     variable: str | None = None
     centre: bool = False
     standardise: bool = False
+    # read_trace checks these, so that a study and a call get the same messages.
+    header: Any = None
+    skip: Any = None
+    missing: Any = None
+    fill: Any = None
+    time: Any = None
+    sort: bool = False
+    transpose: bool | None = None
     matrix: Any = None
     offset: Numbers = 0.0
     repeat: bool = False
@@ -109,14 +117,15 @@ class Builder:
 
     def _trace(self, table: _TraceTable) -> np.ndarray:
         """`matrix` times each row, plus `offset`."""
-        reading = table.given("file", "values", "matrix", "offset", "repeat", "hold", "term")
+        options = table.given("file", "values", "matrix", "offset", "repeat", "hold", "term")
         if (table.file is None) == (table.values is None):
             raise InputError("A trace needs either file or values.")
         if table.file is not None:
-            reading["columns"] = [table.columns] if isinstance(table.columns, str | int) else table.columns
-            rows = read_trace(self.folder / Path(table.file).expanduser(), **reading)
-        elif reading:
-            raise InputError(f"{next(iter(reading))} applies only to a trace read from a file.")
+            options["columns"] = [table.columns] if isinstance(table.columns, str | int) else table.columns
+            self.readings.append(Reading(str(table.file)))
+            rows = read_trace(self.folder / Path(table.file).expanduser(), **options, reading=self.readings[-1])
+        elif options:
+            raise InputError(f"{next(iter(options))} applies only to a trace read from a file.")
         else:
             rows = checks.real("values", table.values, 1, 2)
             rows = rows.reshape(len(rows), -1)
