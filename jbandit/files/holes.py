@@ -47,6 +47,8 @@ def find_holes(series: Series, choices: Choices, reading: Reading) -> np.ndarray
         rest = values[~holes[:, column]] if holes[:, column].any() else values
         for code in _suspects(rest) if len(rest) and not series.missing_from else ():
             rows = np.flatnonzero(values == code)
+            if len(rows) == 1 and series.rows[rows[0]] in series.doubted:
+                continue
             reading.warn(
                 f"{series.place(int(rows[0]), column)}: {code:.10g} lies far from the rest of its column and may be a "
                 f"code for a missing value{cells.and_more(len(rows))}. It is read as a number. Set missing = "

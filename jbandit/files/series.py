@@ -19,4 +19,5 @@ class Series:
     hole: Callable[[int, int], str]  # the same, and what is there instead of a number
     stamps: Stamps | None = None
     empty: np.ndarray = field(default_factory=lambda: np.empty(0, int))  # rows among the data with no value at all
+    doubted: Sequence[int] = ()  # rows that a warning has already called unlike the others
     missing_from: Sequence[float] | None = None  # for each column, where the format has codes of its own

@@ -71,7 +71,7 @@ def read_signal(
     kept = ~choices.skip.covers(rows)
     if not kept.any():
         raise InputError(f"{path}: skip leaves no rows. Name fewer.")
-    rows, values = rows[kept], matrix[:, chosen][kept]
+    rows, values = rows[kept], matrix[kept] if names else matrix[:, chosen][kept if choices.skip.spans else slice(None)]
     reading.taken.append(f"{', '.join(sources)}: {cells.count(len(rows), 'row')}")
     reading.skipped += choices.skip.phrases(len(matrix))
 

@@ -20,6 +20,7 @@ from jbandit.files.series import Series
 _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 2**21
 _SAMPLE_ROWS = 20  # that show what each column holds
+_MAX_DOUBTS = 5  # about skipped rows
 _UNSAID = Choices()
 
 
@@ -106,15 +107,14 @@ class Table:
         if named and found is None:
             raise self._not_time()
         self._account(reading, self.lines.rows)
-        doubts = [*layout.doubts, *self.lines.doubts[:1], *self._summaries(values, found)]
+        doubts = [*layout.doubts, *self.lines.doubts[:_MAX_DOUBTS], *self._summaries(values, found)]
+        doubts = [doubt for doubt in doubts if not (doubt.kept and self.choices.skip.keep_all)]
         for doubt in doubts:
-            if not (doubt.kept and self.choices.skip.keep_all):
-                reading.warn(f"{self.path}, row {doubt.row}: {doubt.cause}. {doubt.remedy}.")
+            reading.warn(f"{self.path}, row {doubt.row}: {doubt.cause}. {doubt.remedy}.")
         names = [(layout.header[at] if layout.header else "") or f"column {at + 1}" for at in self.positions]
         codes = [epw.MISSING_FROM.get(name, np.inf) for name in names] if layout.format == "EPW" else None
-        return Series(
-            self.path, values, self.lines.rows, names, self._place, self._hole, found, self.lines.empty(), codes
-        )
+        empty, doubted = self.lines.empty(), [doubt.row for doubt in doubts]
+        return Series(self.path, values, self.lines.rows, names, self._place, self._hole, found, empty, doubted, codes)
 
     @cached_property
     def _sample(self) -> list[Row]:

@@ -42,9 +42,9 @@ def follow(series: Series, choices: Choices, reading: Reading) -> Timeline:
         order = order[~unread]
     differences = np.diff(times[order])
     back = np.flatnonzero(differences < 0)
+    if choices.sort and stamps.ambiguous:
+        raise InputError(f"{path}: the day or the month may come first in {stamps.source}. Write dates as 2024-03-01.")
     if len(back):
-        if choices.sort and stamps.ambiguous:
-            raise InputError(f"{path}: the day or the month may come first in {stamps.source}. Write 2024-03-01.")
         if not choices.sort:
             newest_first = 2 * len(back) > np.count_nonzero(differences)
             cause = "time goes back here, so the rows are out of order"

@@ -75,7 +75,7 @@ def read_trace(
     trace = _whole(series, choices, reading)
     for name, column in zip(series.names, trace.T, strict=True):
         reading.columns.append(Column(name, float(column.min()), float(column.max()), _mean(column)))
-    trace = np.ascontiguousarray(trace)
+    trace = trace if isinstance(file.content, Contents) else np.ascontiguousarray(trace)
     return _centred(path, trace, listed, standardise) if centre or standardise else trace
 
 

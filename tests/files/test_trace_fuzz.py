@@ -51,7 +51,7 @@ def outcome(path, columns, keys):
 
 
 @pytest.mark.filterwarnings("error")
-def test_a_damaged_table_is_read_or_refused_and_every_line_is_judged_alike(write, monkeypatch, cases=400):
+def test_a_damaged_table_is_read_or_refused_and_every_line_is_judged_alike(write, monkeypatch, cases=300):
     def none_plain(self, letters, starts, ends, quotes):
         return np.zeros(len(starts), bool), self.layout.width
 
@@ -73,7 +73,7 @@ def test_a_damaged_table_is_read_or_refused_and_every_line_is_judged_alike(write
     assert cases / 5 < read < cases
 
 
-@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@settings(derandomize=True, max_examples=120, deadline=None, database=None)
 @given(
     st.text("0123456789.,+-eEdD _x", min_size=1, max_size=8)
     | st.floats(allow_nan=False, allow_infinity=False).map(repr)

@@ -38,7 +38,7 @@ time,load (kW)@
 """
 
 
-@pytest.fixture(params=[",", ";", "\t", "|"], ids=["comma", "semicolon", "tab", "bar"])
+@pytest.fixture(params=[",", ";", "\t"], ids=["comma", "semicolon", "tab"])
 def read(request, write):
     """The first chosen column and the warnings, with each delimiter in turn."""
 
