@@ -55,6 +55,9 @@ class Choices:
     transpose: bool | None = None
 
 
+UNSAID = Choices()  # for a plant's matrix, which has none of these keys
+
+
 def checked_choices(header: Any, skip: Any, missing: Any, fill: Any, time: Any, sort: Any, transpose: Any) -> Choices:
     if header is not None and header is not False and not (_is_whole(header) and header >= 1):
         raise InputError(f"header = {header!r} must be the number of a row, from 1, or false if there is no header.")

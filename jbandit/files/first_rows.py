@@ -10,9 +10,11 @@ _FAR = 5  # times the spread of a column
 def is_numbered_header(first: Sequence[str], below: Sequence[Sequence[str]]) -> bool:
     """pandas leaves the corner above its index empty, and numbers the columns and rows that have no names from 0."""
     index = [row[0] for row in below]
-    return (
-        len(first) > 1 and not first[0] and all(index) and (_counts(first[1:]) or (len(index) > 1 and _counts(index)))
-    )
+    if first[0] or not all(index):
+        return False
+    # An empty cell and a 0 may as well be the first row of two measurements.
+    columns_count = _counts(first[1:]) and (len(first) > 2 or not any(map(cells.is_number, index)))
+    return columns_count or (_counts(index) and (len(index) > 1 or _counts(first[1:])))
 
 
 def why_unlike(first: Sequence[str], below: Sequence[Sequence[str]]) -> str | None:

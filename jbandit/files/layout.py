@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import pairwise, takewhile
 from pathlib import Path
 
 from jbandit.errors import InputError, suggestion
@@ -67,10 +67,12 @@ def _known_format(rows: list[Row], header: int | None) -> Layout | None:
         number, row = rows[firsts.index("DATA PERIODS")]
         width = Counter(filled(below) for at, below in rows if at > number).most_common(1)[0][0]
         return Layout(number + 1, width, [*epw.MISSING_FROM, *[""] * width][:width], False, format="EPW")
-    # A Campbell logger names its fields, and gives their units and how each was sampled. With a header given, the
-    # line that says TOA5 is not among the rows.
-    at = firsts.index("TOA5") + 1 if "TOA5" in firsts[:-1] and header is None else 0
-    if at or (header and firsts[:2] == ["TIMESTAMP", "TS"]):
+    # A Campbell logger names its fields, and gives their units and how each was sampled. Its first line may be gone.
+    found = [at for at, first in enumerate(firsts[:-1], 1) if first == "TOA5"]
+    for at, ((_, names), (_, units)) in enumerate(pairwise(rows[:20])):
+        found += [at] * bool({("TIMESTAMP", "TS"), ("RECORD", "RN")}.intersection(zip(names, units, strict=False)))
+    if found and header in (None, rows[found[0]][0]):
+        at = found[0]
         number, row = rows[at]
         extra = takewhile(lambda below: not any(cell[:1].isdigit() for cell in below[1][:2]), rows[at + 1 : at + 3])
         return Layout(max([number, *dict(extra)]) + 1, filled(row), row[: filled(row)], False, number, "TOA5")
@@ -99,7 +101,7 @@ def _detected(path: Path, sample: list[tuple[int, str]], rows: list[Row], delimi
     data = [(number, row[:width]) for number, row in rows if number >= start and len(row) >= width]
     top, below = data[0][1], [row for _, row in data[1:]]
     if below and data[0][0] == start and filled(top) == width > 1:
-        timed = role_of(top[0]) and not any(cells.is_word(row[0]) for row in below)
+        timed = role_of(top[0]) in ("time", "year", "day", "hour") and all(cells.is_data(row[0]) for row in below)
         if timed or first_rows.is_numbered_header(top, below):
             return _below(data[0], rows, typical)
     doubts = [dropped(at, ", ".join(row), "a title") for at, row in above if at < start and cells.is_fault(row[0])]

@@ -15,7 +15,7 @@ import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.files import cells, limits, summaries
-from jbandit.files.choices import Choices
+from jbandit.files.choices import UNSAID, Choices
 from jbandit.files.dialect import records, split
 from jbandit.files.layout import Doubt, Layout, dropped, filled, is_note
 from jbandit.files.text import require_short
@@ -77,7 +77,9 @@ class Lines:
         return every[~others & ~self.choices.skip.covers(every)]
 
     def _blocks(self, text: str) -> Iterator[Block]:
-        start, first = 0, self.layout.start
+        # A heading may run over several lines.
+        first = next((number for number, _ in records(self.path, text) if number >= self.layout.start), 0)
+        start = 0 if first else len(text)
         for _ in range(first - 1):
             start = text.find("\n", start) + 1 or len(text)
         while start < len(text):
@@ -174,8 +176,7 @@ class Lines:
             return None
         if row[0].rstrip(":").lower() in summaries.CERTAIN and not self.choices.skip.keep_all:
             raise InputError(
-                f"{self.path}, row {number}: {row[0]!r} is a summary, not data. "
-                f"Delete that row, or set skip = [{number}]."
+                f"{self.path}, row {number}: {row[0]!r} is a summary, not data. Delete that row{self._or_skip(number)}."
             )
         if not row[0][:1].isdigit() and is_note(row, width, self.layout.labelled):
             self._notes.append((number, line))
@@ -184,7 +185,7 @@ class Lines:
             self._require_no_note_before(number)
             raise InputError(
                 f"{self.path}, row {number}: {filled(row)} values where the table has {width} columns. "
-                f"Mend that row, set skip = [{number}], or set delimiter and decimal."
+                f"Mend that row, or set delimiter and decimal{self._or_skip(number)}."
             )
         if label := summaries.label(row):
             self.labels[number] = label
@@ -194,9 +195,12 @@ class Lines:
         if self._notes and self._notes[0][0] < row:
             number, line = self._notes[0]
             raise InputError(
-                f"{self.path}, row {number}: {cells.shown(line)} interrupts the numbers. Delete that row or set "
-                f'skip = [{number}]. If another table begins there, set skip = "{number}:end".'
+                f"{self.path}, row {number}: {cells.shown(line)} interrupts the numbers. "
+                f"Delete that row, or keep one table in each file{self._or_skip(number)}."
             )
+
+    def _or_skip(self, row: int) -> str:
+        return "" if self.choices is UNSAID else f", or set skip = [{row}]"
 
     def _judge_notes(self) -> None:
         """Words below the data may stand for a failed measurement, unless they read like a remark."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.files import cells, epw, stamps, summaries
-from jbandit.files.choices import Choices
+from jbandit.files.choices import UNSAID, Choices
 from jbandit.files.dialect import Dialect, declared_delimiter, evident_decimal, find_decimal, find_delimiter, records
 from jbandit.files.layout import Doubt, Row, find_columns, find_layout
 from jbandit.files.lines import Lines
@@ -21,7 +21,6 @@ _SAMPLE_LINES = 400
 _SAMPLE_CHARACTERS = 2**21
 _SAMPLE_ROWS = 20  # that show what each column holds
 _MAX_DOUBTS = 5  # about skipped rows
-_UNSAID = Choices()
 
 
 def _first_lines(path: Path, text: str, choices: Choices) -> list[tuple[int, str]]:
@@ -44,7 +43,7 @@ class Table:
         text: str,
         dialect: Dialect,
         columns: Sequence[str | int] | None = None,
-        choices: Choices = _UNSAID,
+        choices: Choices = UNSAID,
     ) -> None:
         self.path, self.text, self.decimal, self.choices = path, text, dialect.decimal, choices
         names = [column for column in columns or () if isinstance(column, str)]
@@ -72,8 +71,10 @@ class Table:
         """The numbers, without the header 0, 1, ... of pandas where it is one row more than the matrix should have."""
         values = self.numbers()
         height = values.shape[1] if square else rows
-        numbered = not self.layout.header and self.lines.cells(0) == list(map(str, range(len(self.lines.cells(0)))))
-        headed = numbered and len(values) - 1 == height
+        top = self.lines.cells(0)
+        headed = not self.layout.header and len(values) - 1 == height and top == list(map(str, range(len(top))))
+        # A column of whole numbers that begins with 0 is more likely a vector of the wrong length.
+        headed = headed and (len(top) > 1 or not any(row[0].lstrip("-").isdigit() for _, row in self._sample[1:]))
         self._account(reading, self.lines.rows[headed:])
         if headed:
             reading.skipped.append(f"row {self.lines.rows[0]}: a header of column numbers")
@@ -106,6 +107,8 @@ class Table:
             found = stamps.read_stamps(parts, source, sure, typical=layout.format == "EPW")
         if named and found is None:
             raise self._not_time()
+        if found is None and given is None:
+            self._report_unread_times(sample[0], texts - set(self.positions), reading)
         self._account(reading, self.lines.rows)
         doubts = [*layout.doubts, *self.lines.doubts[:_MAX_DOUBTS], *self._summaries(values, found)]
         doubts = [doubt for doubt in doubts if not (doubt.kept and self.choices.skip.keep_all)]
@@ -148,6 +151,16 @@ class Table:
         columns = {at: np.concatenate([block[at] for block, _ in parsed]) for at in parsed[0][0]}
         return columns, all(ordinary for _, ordinary in parsed)
 
+    def _report_unread_times(self, row: list[str], texts: set[int], reading: Reading) -> None:
+        headed = {at for at, heading in enumerate(self.layout.header) if stamps.role_of(heading) == "time"}
+        for at in sorted(texts | headed):
+            if sum(map(str.isdigit, row[at])) > 2 and not cells.is_number(row[at]):
+                reading.warn(
+                    f"{self._place_of(0, at)}: time stamps such as {cells.shown(row[at])} cannot be read, so gaps and "
+                    "their order are not checked. Write them as 2024-03-01 13:30, or set time = false."
+                )
+                return
+
     def _summaries(self, values: np.ndarray, found: stamps.Stamps | None) -> Iterator[Doubt]:
         lines = self.lines
         rows, why = list(summaries.labelled(lines.labels, lines.rows)), None
@@ -174,7 +187,10 @@ class Table:
         return f"column {position + 1}{heading}"
 
     def _place(self, index: int, column: int) -> str:
-        return f"{self.path}, row {self.lines.rows[index]}, {self._column(self.positions[column])}"
+        return self._place_of(index, self.positions[column])
+
+    def _place_of(self, index: int, position: int) -> str:
+        return f"{self.path}, row {self.lines.rows[index]}, {self._column(position)}"
 
     def _hole(self, index: int, column: int) -> str:
         cell = self.lines.cells(index)[self.positions[column]]
@@ -195,7 +211,7 @@ class Table:
             cause = f"does not fit the decimal mark {decimal!r}. Use one mark, or set decimal"
         else:
             cause = "is not a real number. Mend it, or use only the columns that hold numbers"
-            if self.choices is not _UNSAID:
+            if self.choices is not UNSAID:
                 first = "" if index or self.layout.header else f"header = {row} if this is the header, "
                 cause += (
                     f". Or set {first}skip = [{row}] to leave the row out, or missing = [{cells.shown(cell)}] and fill"

@@ -73,6 +73,8 @@ def read(request, write):
         ("t,err\n0,1.25\n1,2.5\n2,4.75\n3,3.5\n", [2]),
         (TOA5, ["Load_Avg"]),
         (TOA5, [3]),
+        (TOA5.partition("\n")[2], ["Load_Avg"]),
+        ('"load\n(kW)","wind\n(m/s)"\n' + BODY, []),
         *[(OPEN_METEO.replace("@", "".join(f",{x}" for x in "abcdefg"[:n])).replace("#", ",0.5" * n), columns)
           for n in (0, 2, 4, 6) for columns in ([], [2], ["load (kW)"])],
     ],
@@ -127,6 +129,11 @@ def test_keys_can_vouch_for_doubtful_rows(read):
     assert read("who,load\n" + WEEK + "Max,3\n", 2, skip=[]) == ([*LOAD, 3], "")
 
 
+@pytest.mark.parametrize("text", ["Mon,0\n,1.25\n,2.5\n", ",0\n7.5,1.25\n6.5,2.5\n"])
+def test_a_first_row_that_only_resembles_a_header_is_kept(read, text):
+    assert read(text, 2)[0] == [0, 1.25, 2.5]
+
+
 def test_one_of_several_tables(read):
     text = "a,b\n" + "1.5,2.5\n" * 500 + "\nload,wind\n" + BODY + "\nc,d\n1.5,2.5\n"
     assert read(text, "load", header=503, skip="508:end") == (LOAD, "")
@@ -172,6 +179,7 @@ def test_no_key_is_ignored(write, options, message):
         ("0\t1\n0\t0\n", {"square": True}, [[0, 1], [0, 0]]),
         ("0,1\n0.5,0.5\n1.5,0\n", {"square": False}, [[0, 1], [0.5, 0.5], [1.5, 0]]),
         ("0\n0.5\n1.5\n", {"square": False, "rows": 3}, [[0], [0.5], [1.5]]),
+        ("0\n1\n0\n", {"square": False, "rows": 2}, [[0], [1], [0]]),
         ("0\n0.5\n1.5\n", {"square": False, "rows": 2}, [[0.5], [1.5]]),
     ],
 )

@@ -85,6 +85,7 @@ def test_gaps_repeats_and_order(write, form):
         ("d,x\n2020-03-30,1\n2020-03-31,1\n2021-04-01,1\n2021-04-02,1\n", {}, "row 4: there is a gap"),
         ("d,x\n2024-02-27,1\n2024-02-28,1\n2024-03-01,1\n2024-03-02,1\n", {}, "row 4: there is a gap"),
         ("k,x\n1,1\n2,1\n4,1\n5,1\n", {"time": "k"}, "row 4: there is a gap"),
+        ("date,x\n2024-W01,1\n2024-W03,1\n", {}, "'2024-W01' cannot be read"),
         ("T,x\n1,1\n2,1\n4,1\n5,1\n", {}, None),
         ("x,time\n1,0.3\n1,0.1\n1,0.4\n1,0.2\n1,0.9\n", {}, None),
         ("time;x\n0,9;1\n1;1\n1,1;1\n1,2;1\n", {}, None),
