@@ -33,9 +33,9 @@ _OPENINGS = [
 
 def likely_places(letters: np.ndarray, lines: int) -> np.ndarray:
     """Where in some UTF-8 a word begins as a summary's label does, so that only a few rows need a closer look."""
-    word = ((letters | 32) - np.uint8(ord("a")) < 26) | (letters > 127)
-    starts = np.flatnonzero(word[:-2] & word[1:-1] & word[2:])
-    starts = starts[~word[starts - 1]]
+    at = np.flatnonzero(letters >= ord("A"))
+    at = at[((letters[at] | 32) - np.uint8(ord("a")) < 26) | (letters[at] > 127)]
+    starts = at[:-2][(at[2:] - at[:-2] == 2) & (np.diff(at[:-2], prepend=-2) > 1)]
     keys = _key(letters, starts)
     found, counts = np.unique(keys[np.isin(keys, _OPENINGS)], return_counts=True)
     return starts[np.isin(keys, found[counts <= max(lines // 2, 100)])]
