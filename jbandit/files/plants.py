@@ -127,21 +127,28 @@ def _files(paths: dict[str, str], dialect: Dialect) -> dict[str, tuple[Contents,
     }
     require_options_used(dialect, opened.values())
     files: dict[str, tuple[Contents, Reading]] = {}
-    delimiter = None
+    delimiter = states = None
     for path, file in opened.items():
         contents, reading = file.content, Reading(str(file.path))
         if isinstance(contents, str):
             is_square = path != paths.get("B")
-            matrix, delimiter = _table(file.path, contents, dialect, reading, is_square, delimiter)
+            matrix, delimiter = _table(file.path, contents, dialect, reading, is_square, delimiter, states)
+            states = states or len(matrix)
             contents = Contents(file.path, {file.path.stem: stored(matrix)})
         files[path] = contents, reading
     return files
 
 
 def _table(
-    path: Path, text: str, dialect: Dialect, reading: Reading, is_square: bool, delimiter: str | None
+    path: Path,
+    text: str,
+    dialect: Dialect,
+    reading: Reading,
+    is_square: bool,
+    delimiter: str | None,
+    states: int | None,
 ) -> tuple[np.ndarray, str | None]:
-    """The matrix, and its delimiter if the file shows one. `delimiter` is that of the table before it."""
+    """The matrix, and its delimiter if the file shows one. `delimiter` and `states` are of the table before it."""
     if scale := _SCALE.search(text):
         raise InputError(f"{path} has the factor {scale[1]!r} of MATLAB's rounded display. Save it with writematrix.")
     if path.suffix.lower() == ".mtx":
@@ -156,7 +163,7 @@ def _table(
         if delimiter not in (",", ";"):
             raise
         table = Table(path, text, replace(dialect, delimiter=delimiter))
-    return table.numbers(), table.delimiter if table.layout.width > 1 or "," in text else None
+    return table.matrix(reading, is_square, states), table.delimiter if table.layout.width > 1 or "," in text else None
 
 
 def _take(contents: Contents, reading: Reading, key: str, expression: str | None) -> _Matrix:

@@ -55,7 +55,7 @@ def read_signal(
         sources, matrix = _vectors(contents, variable, names)
         chosen, labels = list(range(len(sources))), sources
     else:
-        sources, matrix = _matrix(contents, variable, columns, choices.transpose)
+        sources, matrix = _matrix(contents, variable, columns, choices.transpose, reading)
         if choices.transpose is not False and _is_to_file(path, sources[0], matrix, choices.transpose, reading):
             matrix, time = matrix.T, (1,) if time is None else time
             columns = columns or list(range(2, matrix.shape[1] + 1))
@@ -84,7 +84,7 @@ def read_signal(
 
 
 def _matrix(
-    contents: Contents, variable: str | None, columns: list[str | int] | None, transpose: bool | None
+    contents: Contents, variable: str | None, columns: list[str | int] | None, transpose: bool | None, reading: Reading
 ) -> tuple[list[str], np.ndarray]:
     """The names of what is read, and its values side by side."""
     logs: dict[str, list[str]] = {}
@@ -95,13 +95,11 @@ def _matrix(
         (log,) = logs
         beside = [name for name in contents.arrays() if not name.casefold().startswith(log + ".") and name != "tout"]
         variable = None if beside else log
-    if variable is None and len(contents.arrays()) != 1:
-        if len(contents.variables) != 1:
-            raise InputError(f"{contents.path}: set variable to the matrix that is the trace. {contents.listing()}")
-        variable = next(iter(contents.variables))
+    if variable is None and (variable := contents.sole("variable", reading)) is None:
+        raise InputError(f"{contents.path}: set variable to the matrix that is the trace. {contents.listing()}")
     names: list[str] = []
     parts: list[np.ndarray] = []
-    for expression in logs.get((variable or "").strip().casefold(), [variable or ""]):
+    for expression in logs.get(variable.strip().casefold(), [variable]):
         name, value = contents.select(expression, "variable", finite=False)
         if value.ndim > 2:
             # Simulink puts time last for a signal that it holds as a matrix.

@@ -11,6 +11,7 @@ from pydantic import create_model
 from jbandit import problem
 from jbandit.errors import InputError
 from jbandit.files import read_trace
+from jbandit.files.literals import typed_matrix
 from jbandit.files.reading import Reading
 from jbandit.numerics import checks
 from jbandit.problem.costs import Cost
@@ -142,7 +143,12 @@ class Builder:
         return np.hstack([rows, np.ones_like(rows)][:: 1 if term == "state" else -1])
 
     def _mapped(self, rows: np.ndarray, matrix: Any) -> np.ndarray:
-        if isinstance(matrix, str):
+        if isinstance(matrix, str) and matrix.lstrip().startswith("["):
+            try:
+                matrix = typed_matrix(matrix)
+            except ValueError as error:
+                raise InputError(f"matrix {error}.") from None
+        elif isinstance(matrix, str):
             if matrix.lower() != "plant" or self.plant_matrix is None:
                 raise InputError('matrix must hold numbers, or be "plant" for a named plant that has a matrix E.')
             matrix = self.plant_matrix

@@ -222,3 +222,16 @@ def test_what_references_lead_to_is_checked(tmp_path, write, fault):
             file["c"][0, 0] = node.ref
     with pytest.raises(InputError, match=r"links are not followed|cannot be decoded"):
         value(path, "c{1}")
+
+
+def test_a_logged_signal_is_a_trace_with_its_times(save, caplog):
+    y, t = np.array([[1.5], [2.5], [3.0], [5.0]]), np.array([[0.0], [1], [2], [4]])
+    logged = instance("timeseries", Data_=y, Storage_=EMPTY, TimeInfo=instance("tsdata.timemetadata", Time_=t))
+    for signal in (logged, {"time": t, "signals": {"values": y}}):
+        assert_array_equal(read_trace(save(out=signal), fill="linear")[:, 0], [1.5, 2.5, 3, 4, 5])
+    assert not caplog.text
+
+
+def test_a_matrix_is_still_the_trace_beside_cells_of_numbers(mat, caplog):
+    assert_array_equal(read_trace(mat(w=A, notes=cell([np.ones((3, 1)), np.ones((2, 1))]))), A)
+    assert "w is read, but is not the only array" in caplog.text

@@ -1,6 +1,7 @@
 """Matrices typed as in MATLAB, and Matrix Market files."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from file_samples import A, assert_plant
 from numpy.testing import assert_array_equal
@@ -204,3 +205,20 @@ def test_doubtful_matrix_market(market, write, caplog):
 def test_matrix_market_through_a_real_child(write):
     path = write("%%MatrixMarket matrix array real general\r\n2 2\r\n20\r\n0\r\n1\r\n3 ".encode("utf-16"), "b.txt")
     assert_plant(read_plant({"A": write(str(A.tolist()), "a.json"), "B": path}))
+
+
+def test_a_trace_takes_a_typed_matrix():
+    trace = {"kind": "trace", "values": [[1, 2]], "repeat": True}
+    found = study({"A": "[1 1; 0 1]", "B": "[0; 1]"}, disturbance=trace | {"matrix": "[1 1; 0 3]"})
+    assert_array_equal(found.problem.disturbance.values, [[3, 6]])
+    with pytest.raises(InputError, match="matrix is ragged"):
+        study({"A": 1, "B": 1}, disturbance=trace | {"matrix": "[1 1; 0]"})
+
+
+@pytest.mark.parametrize("index", [False, True])
+def test_matrices_that_pandas_wrote_lose_their_labels(tmp_path, caplog, index):
+    paths = {name: tmp_path / f"{name}.csv" for name in "AB"}
+    for path, matrix in zip(paths.values(), (A, A[:, :1] + 0.25), strict=True):
+        pd.DataFrame(matrix).to_csv(path, index=index)
+    assert_plant(read_plant(paths), A, A[:, :1] + 0.25)
+    assert not caplog.text
