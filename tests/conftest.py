@@ -1,3 +1,4 @@
+import importlib.metadata
 import os
 import tempfile
 
@@ -5,3 +6,9 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # The command line keeps compiled programs in the user's cache, which tests must neither fill nor depend on.
 _cache = tempfile.TemporaryDirectory(prefix="jbandit-tests-", ignore_cleanup_errors=True)
 os.environ["XDG_CACHE_HOME"] = _cache.name
+
+# Nearly all of the tests' time is compilation, and these cut it to a third. XLA aborts on a flag that it does not know.
+# Set XLA_FLAGS, even to nothing, to test the programs as users get them.
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _quick = "backend_optimization_level=1", "cpu_use_fusion_emitters=false", "llvm_disable_expensive_passes=true"
+    os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _quick))

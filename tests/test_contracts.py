@@ -48,9 +48,9 @@ def test_the_gradient_in_every_number_matches_a_finite_difference(piece):
             return simulate(*jax.tree.unflatten(structure, moved), 0, T).cost
 
         both = jax.jit(jax.value_and_grad(cost))
-        difference = (both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
+        difference = float(both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
         # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
-        assert both(0.0)[1] == pytest.approx(
+        assert float(both(0.0)[1]) == pytest.approx(
             difference, rel=1e-3 if isinstance(piece, controllers.FittedCost) else 1e-5
         )
 

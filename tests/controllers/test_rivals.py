@@ -180,7 +180,10 @@ def test_the_perturbation_never_accumulates_in_bpc():
         (lambda: EBPC(0, 1, 1, 1), "memory must be a whole number"),
         (lambda: GPC([1], 1, optax.adam), "optimiser is a function"),
         (lambda: Minibatch([1], 1, block=2.5), "block must be a whole number"),
-        (lambda: GPC([1], 1).update(PLANT, None, Feedback(1, 0, 0, 0, 0)), "needs the cost function"),
+        (
+            lambda: GPC([1], 1).update(PLANT, None, Feedback(1, *map(np.zeros, (3, PLANT.inputs, 3)), 0)),
+            "needs the cost function",
+        ),
     ],
 )
 def test_mistakes_are_named(make, message):

@@ -8,7 +8,8 @@ import pytest
 from jax import lax
 
 from jbandit.numerics.cycle import Cycle
-from jbandit.numerics.lanes import dot, matvec, safe_sqrt, together, total, total_where
+from jbandit.numerics.derivatives import safe_sqrt
+from jbandit.numerics.lanes import dot, matvec, together, total, total_where
 from jbandit.numerics.pytree import cast
 from jbandit.numerics.summation import Total
 
