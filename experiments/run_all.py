@@ -21,9 +21,10 @@ from matplotlib.figure import Figure
 
 import jbandit
 from jbandit import report
+from jbandit.execution import machine
+from jbandit.execution.cache import use_compilation_cache
 from jbandit.problem.catalogue import PLANTS
-from jbandit.study import machine, open_result
-from jbandit.study.cache import use_compilation_cache
+from jbandit.study import open_result
 
 HERE = Path(__file__).parent
 RESULTS, DOCS = HERE / "results", HERE.parent / "docs"

@@ -5,9 +5,22 @@ import jax.numpy as jnp
 
 from jbandit import Plant, Problem, controllers
 from jbandit import problem as p
+from jbandit.controllers.family import Family
+from jbandit.controllers.ranges import Point, Scales
+from jbandit.controllers.settings import KINDS
 
 PLANT = Plant([[1, 1], [0, 1]], [[0], [1]])
 PROBLEM = Problem(PLANT, p.Uniform(1.0), p.Quadratic())
+
+
+def first_guess(family):
+    known = family.defaults() | ({"memory": 2} if "memory" in family.keys else {})
+    if family.ranges is None:
+        return family.build(known, 40)
+    point = Point(2, dict.fromkeys(family.ranges.searched(known), 0.0))
+    return family.build(known | family.ranges.guess(known, Scales(2.5, 1, 2, 2), point, 40), 40)
+
+
 CONTROLLERS = [
     controllers.Linear([[0.3, 1.0]]),
     controllers.FixedPolicy([[[0.1, -0.2]], [[0.05, 0.1]]]),
@@ -18,6 +31,9 @@ CONTROLLERS = [
     controllers.EBPC(2, 0.5, 1e-3, 10),
     controllers.FittedCost(memory=2, block=16),
 ]
+# A new built-in controller gets the contract tests at the first guess of its search.
+for _family in (Family(cls) for cls in KINDS.values() if cls not in map(type, CONTROLLERS)):
+    CONTROLLERS.append(first_guess(_family))
 ADVERSARIES = [
     p.Uniform([1.0, 0.0]),
     p.Gaussian(covariance=[[2.0, 0.0], [0.0, 2.0]], bound=2.0),
@@ -30,6 +46,7 @@ ADVERSARIES = [
     p.Trace([[1.0, 2.0], [0.0, -1.0], [0.5, 0.5]], repeat=True),
     p.Sum([p.Uniform(), p.RandomWalk()]),
     p.CustomDisturbance(lambda t, key, scale: scale * jax.random.normal(key, (2,)), 0.5),
+    p.AdaptiveDisturbance(lambda t, x, u, key, pull: jax.random.normal(key, (2,)) + pull * jnp.tanh(x), 0.5),
     p.Quadratic([[2.0, 1.0], [1.0, 2.0]], target=p.Sinusoid(1.0, 5.0)),
     p.L1(),
     p.Huber(),

@@ -83,7 +83,7 @@ def test_it_runs_under_shard_map(piece):
 
 def watched(piece, seen):
     """A subclass whose method notes the shapes that it is given."""
-    names = ("act", "evaluate", "draw", "block", "at")
+    names = ("act", "answer", "evaluate", "draw", "block", "at")
     name = next(name for name in names if hasattr(piece, name))
 
     def method(self, *arguments):

@@ -25,7 +25,7 @@ def blocks(page):
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jbandit.study.cache.use_compilation_cache", lambda: None)
+    monkeypatch.setattr("jbandit.execution.cache.use_compilation_cache", lambda: None)
     module = types.ModuleType("example")
     monkeypatch.setitem(sys.modules, "example", module)
     for language, text in blocks(page):

@@ -14,10 +14,11 @@ import numpy as np
 
 import jbandit
 from jbandit.controllers import BLC
+from jbandit.execution.cache import use_compilation_cache
+from jbandit.execution.chunks import tile_size
 from jbandit.numerics.pytree import cast
-from jbandit.simulation.resumable import advance, begin, compiled
-from jbandit.study.cache import use_compilation_cache
-from jbandit.study.chunks import tile_size
+from jbandit.simulation.compiler import compiled
+from jbandit.simulation.driver import advance, begin
 
 SPEC = json.loads(Path(__file__).with_name("workloads.json").read_text())
 

@@ -4,14 +4,13 @@ import math
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jbandit.bco.domains import Ball, Box, Domain, Product, SpectralBalls
-from jbandit.bco.metric import Metric, check_preconditioner
+from jbandit.bco.domains import Domain, SpectralBalls
+from jbandit.bco.metric import Preconditioner, check_preconditioner
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.derivatives import inverse_sqrt
-from jbandit.numerics.lanes import pad_rank
+from jbandit.numerics.lanes import scaled
 from jbandit.numerics.pytree import Numeric, assign, exportable, is_traced, pytree
 from jbandit.numerics.streams import Stream
 
@@ -44,7 +43,7 @@ class OnePoint:
 
     It plays centre + P_t^(-1/2) U for a uniform unit vector U, and moves the centre by
     -step_size * dimension * loss * P_t^(-1/2) U, projected onto the domain in the P_t-norm.
-    The first centre is the point of the domain nearest to zero.
+    The first centre is the point of the domain nearest to zero. Comments give the lines of the paper's box.
 
     Args:
         domain: Where the centre stays. The points played leave it by up to |P_t^(-1/2)|.
@@ -70,44 +69,28 @@ class OnePoint:
 
     def init(self, key: Array) -> LearnerState:
         stream = Stream.of_key(key)
-        centre = jnp.zeros(self.domain.shape + stream.high.shape, jnp.asarray(self.step_size).dtype)
+        centre = stream.zeros(self.domain.shape, jnp.asarray(self.step_size).dtype)  # line 2
         if not isinstance(self.domain, SpectralBalls):
             centre = self.domain.project(centre)
-        return self._explore_from(centre, jnp.ones(stream.high.shape, jnp.int32), stream)
+        return self._explore_from(centre, stream.zeros((), jnp.int32) + 1, stream)
 
     def point(self, state: LearnerState) -> Array:
-        return state.centre + state.offset
+        return state.centre + state.offset  # line 5
 
     def update(self, state: LearnerState, loss: Array) -> LearnerState:
         """Step against the one-point gradient estimate, project, and draw a new direction."""
-        scale = self.step_size * math.prod(self.domain.shape) * loss
-        moved = state.centre - jnp.broadcast_to(scale, state.offset.shape) * state.offset
-        return self._explore_from(self._project(moved, state.count), state.count + 1, state.stream)
+        # Line 6 has g = dimension * loss * P^(1/2) U, so P^-1 g is a multiple of the offset.
+        step = scaled(self.step_size * math.prod(self.domain.shape) * loss, state.offset)
+        centre = self._P(state.count, step.dtype).project(state.centre - step)  # line 7
+        return self._explore_from(centre, state.count + 1, state.stream)
 
-    def _project(self, point: Array, count: Array) -> Array:
-        rank = jnp.ndim(self.preconditioner)
-        if rank == 0 or (rank == 1 and isinstance(self.domain, Product)):
-            return self.domain.project(point)
-        return self._metric(count, point.dtype).project(self.domain, point)
+    def _explore_from(self, centre: Array, t: Array, stream: Stream) -> LearnerState:
+        U = stream.sphere(t, math.prod(self.domain.shape), centre.dtype).reshape(centre.shape)  # line 4
+        return LearnerState(centre, self._P(t, centre.dtype).inverse_root(U), t, stream)
 
-    def _growth(self, count: Array, dtype: Any) -> Array:
-        return self.curvature * self.step_size * count.astype(dtype) / 2
-
-    def _metric(self, count: Array, dtype: Any) -> Metric:
-        return Metric.of(jnp.asarray(self.preconditioner, dtype), self.domain.shape, self._growth(count, dtype))
-
-    def _explore_from(self, centre: Array, count: Array, stream: Stream) -> LearnerState:
-        direction = stream.sphere(count, math.prod(self.domain.shape), centre.dtype).reshape(centre.shape)
-        if jnp.ndim(self.preconditioner) == 2:
-            return LearnerState(centre, self._metric(count, centre.dtype).inverse_root(direction), count, stream)
-        growth = lax.expand_dims(self._growth(count, centre.dtype), range(len(self.domain.shape)))
-        radii = inverse_sqrt(pad_rank(self.preconditioner, centre.ndim) + growth)
-        return LearnerState(centre, radii * direction, count, stream)
-
-
-def takes_lanes(learner: Learner) -> bool:
-    """Whether its methods accept trailing axes of seeds. Users' code, a subclass included, might mix those seeds."""
-    return type(learner) is OnePoint and type(learner.domain) in (Ball, Box, SpectralBalls)
+    def _P(self, t: Array, dtype: Any) -> Preconditioner:
+        growth = self.curvature * self.step_size * t.astype(dtype) / 2
+        return Preconditioner(jnp.asarray(self.preconditioner, dtype), growth, self.domain)
 
 
 def _is_floating(value: Numeric) -> bool:

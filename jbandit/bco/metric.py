@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbandit.bco.domains import Domain
+from jbandit.bco.domains import Domain, Product
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.derivatives import inverse_sqrt
 from jbandit.numerics.lanes import matvec, pad_rank
 from jbandit.numerics.pytree import Numeric, is_traced
 
@@ -66,6 +67,27 @@ class Metric(NamedTuple):
         if self.vectors is None:
             return (factors * flat).reshape(point.shape)
         return matvec(self.vectors, factors * matvec(self.vectors.T, flat)).reshape(point.shape)
+
+
+class Preconditioner(NamedTuple):
+    """P = `first` + `growth [...]` * I on a domain. It takes a closed form wherever there is one."""
+
+    first: Array  # a number, one for each block, or a matrix
+    growth: Array
+    domain: Domain
+
+    def inverse_root(self, point: Array) -> Array:
+        """P^(-1/2) `point`."""
+        if self.first.ndim == 2:
+            return Metric.of(self.first, self.domain.shape, self.growth).inverse_root(point)
+        growth = lax.expand_dims(self.growth, range(len(self.domain.shape)))
+        return inverse_sqrt(pad_rank(self.first, point.ndim) + growth) * point
+
+    def project(self, point: Array) -> Array:
+        """The nearest point of the domain in the P-norm."""
+        if self.first.ndim == 0 or (self.first.ndim == 1 and isinstance(self.domain, Product)):
+            return self.domain.project(point)
+        return Metric.of(self.first, self.domain.shape, self.growth).project(self.domain, point)
 
 
 def check_preconditioner(value: Numeric, shape: tuple[int, ...], singular: bool) -> Any:

@@ -1,19 +1,17 @@
 """Algorithm 2: a learner without memory, updated so rarely that it can face losses with memory."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.bco.learner import Learner, takes_lanes
+from jbandit.bco import frames
+from jbandit.bco.learner import Learner
 from jbandit.bco.schedule import Schedule
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import over_lanes, pad_rank, together, total_where
-from jbandit.numerics.pytree import cast, choose, exportable, is_traced, pytree, static
+from jbandit.numerics.pytree import choose, exportable, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
-from jbandit.numerics.subclasses import is_ours
 
 # The baseline is the plain mean of this many feedbacks, and then forgets at that rate so that it follows the learner.
 BASELINE_WINDOW = 100
@@ -32,6 +30,8 @@ class ReductionState(NamedTuple):
 @pytree
 class Reduction:
     """Algorithm 2: hold the learner's point, and pass it the loss of the rounds that the schedule picks.
+
+    Comments give the lines of the paper's box.
 
     Args:
         learner: The base learner.
@@ -59,61 +59,45 @@ class Reduction:
     def init(self, key: Array, dtype: Any = float) -> ReductionState:
         """The state before round 1. `dtype` is that of the losses."""
         stream = Stream.of_key(key)
-        none, zero = jnp.zeros(stream.high.shape, jnp.int32), jnp.zeros(stream.high.shape, dtype)
-        learner = self._each(self.learner.init, none, dtype)(stream.child(0).key())
+        none, zero = stream.zeros((), jnp.int32), stream.zeros((), dtype)
+        learner = frames.batched(self.learner, "init", zero)(stream.child(0).key())  # line 2
         return ReductionState(learner, stream.child(1), none, none, zero, zero)
 
     def point(self, state: ReductionState) -> Array:
         """What to play."""
-        return self._each(self.learner.point, state.updates, state.baseline.dtype)(state.learner)
+        return frames.batched(self.learner, "point", state.baseline)(state.learner)  # line 4
 
     def step(self, state: ReductionState, t: Array, loss: Array) -> ReductionState:
         """The state after seeing the loss of round `t`."""
         rounds, losses = jnp.asarray(t, jnp.int32)[None], jnp.asarray(loss, state.baseline.dtype)[None]
         return self.tally(self.learn(state, rounds, losses)[0], rounds, losses)
 
-    def learn(self, state: ReductionState, t: Array, losses: Array) -> tuple[ReductionState, Array]:
+    def learn(
+        self, state: ReductionState, t: Array, losses: Array, last: Array | None = None
+    ) -> tuple[ReductionState, Array]:
         """Make the update, if any, that is due in the rounds `t [n]` of one frame, and say where: `[n, ...]`.
 
-        `losses [n, ...]` are those of the present point. The ones after the update are not read.
+        `losses [n, ...]` are those of the present point. The ones after the update, or after `last`, are not read.
         """
-        mapped = state.updates.ndim and not is_ours(type(self.schedule))
-        due = (over_lanes(self.schedule.due, (-1, None)) if mapped else self.schedule.due)(state.stream, t)
-        rounds = pad_rank(t, losses.ndim)
-        when = total_where(due, rounds)
-        if self.average:
-            counted = (rounds > state.last_update[None] + self.settle) & (rounds <= when[None])
-            length = jnp.maximum(when - state.last_update - self.settle, 1).astype(losses.dtype)
-            feedback = (state.settled_loss + total_where(counted, losses)) / length
-        else:
-            feedback = total_where(due, losses)
-        # Otherwise XLA repeats these sums for every entry of the learner's point.
-        (when, updates), (feedback, baseline) = together(when, state.updates + 1), together(feedback, state.baseline)
+        due = frames.due(self.schedule, state.stream, t, last)  # lines 6 and 7
+        settle = self.settle if self.average else None
+        when, updates, feedback, baseline = frames.at_update(state, t, losses, due, settle)  # line 5
         if self.baseline:
-            feedback, baseline = feedback - baseline, baseline + (feedback - baseline) / _window(updates, losses.dtype)
-            feedback = jnp.where(updates == 1, 0, feedback)
-        learner = self._each(self.learner.update, updates, losses.dtype)(state.learner, feedback)
+            feedback, baseline = _centred(feedback, baseline, updates)
+        learner = frames.batched(self.learner, "update", feedback)(state.learner, feedback)  # line 8
         checks.same_state(type(self.learner).__name__, state.learner, learner)
         updated = ReductionState(learner, state.stream, updates, when, jnp.zeros_like(feedback), baseline)
-        return choose(when > 0, updated, state), due
+        return choose(when > 0, updated, state), due  # line 10
 
     def tally(self, state: ReductionState, t: Array, losses: Array) -> ReductionState:
         """After `learn`, keep those of the frame's true `losses [n, ...]` that the next update will average."""
         if not self.average:
             return state
-        counted = pad_rank(t, losses.ndim) > state.last_update[None] + self.settle
-        return state._replace(settled_loss=state.settled_loss + total_where(counted, losses))
-
-    def _each(self, method: Callable[..., Any], batch: Array, dtype: Any) -> Callable[..., Any]:
-        """A method of the learner, for seeds in the shape of `batch`."""
-        if takes_lanes(self.learner):
-            return method
-
-        def mapped(*arguments: Any) -> Any:
-            return cast(method(*arguments), dtype)
-
-        return over_lanes(mapped) if batch.ndim else mapped
+        settled = frames.sum_after(state.last_update + self.settle, t, losses)
+        return state._replace(settled_loss=state.settled_loss + settled)
 
 
-def _window(updates: Array, dtype: Any) -> Array:
-    return jnp.minimum(updates, BASELINE_WINDOW).astype(dtype)
+def _centred(feedback: Array, baseline: Array, updates: Array) -> tuple[Array, Array]:
+    """The feedback less the baseline, and the next baseline."""
+    window = jnp.minimum(updates, BASELINE_WINDOW).astype(feedback.dtype)
+    return jnp.where(updates == 1, 0, feedback - baseline), baseline + (feedback - baseline) / window

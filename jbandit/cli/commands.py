@@ -9,12 +9,12 @@ from jbandit.errors import InputError, suggestion
 from jbandit.study.builtin import builtin_studies
 
 if TYPE_CHECKING:
-    from jbandit.study.study import Study
+    from jbandit.study.schema.study import Study
 
 
 def _load(study: str, overrides: dict[str, Any]) -> "Study":
-    from jbandit.study import cache
-    from jbandit.study.study import load_study
+    from jbandit.execution import cache
+    from jbandit.study.schema.study import load_study
 
     cache.use_compilation_cache()
     return load_study(study, **{key: value for key, value in overrides.items() if value is not None})
@@ -31,7 +31,7 @@ def run(
 ) -> None:
     from jbandit import report
     from jbandit.cli.progress import progress_display
-    from jbandit.study.cluster import connect
+    from jbandit.execution.cluster import connect
     from jbandit.study.run import run_study
 
     loaded = _load(study, overrides)
@@ -82,9 +82,10 @@ def merge(results: list[Path], out: Path) -> None:
 
 
 def list_all() -> None:
+    from jbandit.controllers.settings import KINDS
     from jbandit.problem.catalogue import PLANTS
-    from jbandit.study.adversaries import COSTS, DISTURBANCES, WEIGHTS
-    from jbandit.study.entries import COMPARATORS, CONTROLLERS
+    from jbandit.study.schema.adversaries import COSTS, DISTURBANCES, WEIGHTS
+    from jbandit.study.schema.comparators import COMPARATORS
 
     print("Studies (jbandit run NAME, or jbandit init NAME to edit one)")
     for name, path in builtin_studies().items():
@@ -93,7 +94,7 @@ def list_all() -> None:
     for name, entry in PLANTS.items():
         print(f"  {name:19}{entry.description}")
     print("\nKinds")
-    kinds: dict[str, Any] = {"controller": CONTROLLERS, "disturbance": DISTURBANCES, "cost": COSTS}
+    kinds: dict[str, Any] = {"controller": KINDS, "disturbance": DISTURBANCES, "cost": COSTS}
     for name, choices in (kinds | {"cost.weights": WEIGHTS, "comparator": COMPARATORS}).items():
         print(f"  {name:19}{', '.join(choices)}")
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jbandit.study.limits import readable_size
+from jbandit.study.schema.limits import readable_size
 
 _NOT_SETTINGS = (
     *("name", "kind", "tuning", "horizon", "bound", "low_order", "constants", "notes", "beats_K0"),
@@ -20,7 +20,7 @@ def describe(found: dict[str, Any]) -> str:
         f"{found['title']}: {found['seeds']:,} seeds from {found['first_seed']}, in {found['dtype']}",
         *(line for reading in found["files"] for line in _file(reading)),
         f"\nPlant: d = {d}, k = {k}, in discrete time, with u = -K0 x",
-        *(_matrix(name, plant[name]) for name in ("A", "B", "K0")),
+        *(_matrix(name, plant[name]) for name in ("A", "B", "K0", "x0") if plant[name] is not None),
         f"  A - B K0 has spectral radius {plant['spectral_radius']:.8g}. {_certificate(plant)}",
         "\nThe paper's assumptions",
         *(f"  {'holds' if a['holds'] else 'FAILS'}  {a['name']}: {a['detail']}" for a in found["assumptions"]),

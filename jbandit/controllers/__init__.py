@@ -1,12 +1,15 @@
-"""The controllers."""
+"""The controllers. Importing one here is all that it takes to make it public and to offer it in studies."""
 
-from jbandit.controllers.blc import BLC
-from jbandit.controllers.bpc import BPC
-from jbandit.controllers.dap import FixedPolicy
-from jbandit.controllers.ebpc import EBPC
-from jbandit.controllers.fitted_cost import FittedCost
-from jbandit.controllers.gpc import GPC
-from jbandit.controllers.linear import Linear
-from jbandit.controllers.minibatch import Minibatch
+from typing import TYPE_CHECKING
 
-__all__ = ["BLC", "BPC", "EBPC", "GPC", "FittedCost", "FixedPolicy", "Linear", "Minibatch"]
+from jbandit.controllers.blc import BLC as BLC
+from jbandit.controllers.bpc import BPC as BPC
+from jbandit.controllers.dap import FixedPolicy as FixedPolicy
+from jbandit.controllers.ebpc import EBPC as EBPC
+from jbandit.controllers.fitted_cost import FittedCost as FittedCost
+from jbandit.controllers.gpc import GPC as GPC
+from jbandit.controllers.linear import Linear as Linear
+from jbandit.controllers.minibatch import Minibatch as Minibatch
+
+if not TYPE_CHECKING:
+    __all__ = sorted(name for name, value in globals().items() if isinstance(value, type))

@@ -1,54 +1,28 @@
 """Algorithm 1 of Cassel and Koren, "Bandit Linear Control" (2020)."""
 
 import dataclasses
+from typing import Annotated, Any, ClassVar
 
-import jax.numpy as jnp
+import jax
 
-from jbandit.bco.domains import SpectralBalls
-from jbandit.bco.learner import OnePoint
 from jbandit.bco.reduction import Reduction
 from jbandit.bco.schedule import PeriodicSchedule, RandomSchedule
-from jbandit.controllers.dap import Scheduled
+from jbandit.controllers.one_point import OnePointPolicy, OnePointRanges
+from jbandit.controllers.ranges import Point, Scales
+from jbandit.controllers.settings import Code, Key, PerLag, Real, Settings, offered_as
 from jbandit.errors import InputError
-from jbandit.numerics import checks
-from jbandit.numerics.pytree import Numeric, assign, pytree, static
+from jbandit.numerics.pytree import added, is_traced, pytree, static
 from jbandit.problem.plant import Plant
 
 
-@pytree
-class OnePointPolicy(Scheduled):
-    """Algorithm 3 over disturbance-action policies. A subclass says when it is updated."""
-
-    radii: Numeric
-    step_size: Numeric
-    curvature: Numeric = 0.0
-    regulariser: Numeric = 0.0
-
-    def __post_init__(self) -> None:
-        assign(
-            self,
-            radii=checks.nonnegative("radii", self.radii, 1),
-            step_size=checks.nonnegative("step_size", self.step_size, 0),
-            curvature=checks.nonnegative("curvature", self.curvature, 0),
-            regulariser=checks.nonnegative("regulariser", self.regulariser, 0),
-        )
-
-    @property
-    def memory(self) -> int:
-        return len(self.radii)
-
-    def learner(self, plant: Plant) -> OnePoint:
-        radii = jnp.asarray(self.radii, plant.dtype)
-        # A lag of radius zero is not explored, and must not spoil gradients in the others.
-        weights = jnp.where(radii > 0, jnp.where(radii > 0, radii, 1) ** -2, jnp.inf)
-        return OnePoint(
-            SpectralBalls(radii, plant.inputs, plant.states),
-            step_size=jnp.asarray(self.step_size, plant.dtype),
-            preconditioner=weights + jnp.asarray(self.regulariser, plant.dtype),
-            curvature=jnp.asarray(self.curvature, plant.dtype),
-        )
+class _Ranges(OnePointRanges):
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        frame = 2 * point.memory + 2
+        gap = frame * ((1 - 1 / frame) ** (1 - frame) if known["schedule"] == "random" else 1)
+        return self.for_updates(known, scales, point, T, T / gap)
 
 
+@offered_as("blc")
 @pytree
 class BLC(OnePointPolicy):
     """Algorithm 1: Algorithm 2, with memory 2H + 2, around Algorithm 3, playing a disturbance-action policy.
@@ -65,19 +39,60 @@ class BLC(OnePointPolicy):
         baseline: A variant. Subtract a running mean of earlier feedback, which keeps the estimate unbiased.
         average: A variant with no proof. Feed the mean cost since the last update, less its first H rounds.
         schedule: "random" as in the paper, or "periodic" to update every 2H + 2 rounds, with no guarantee.
+        base_learner: Any `bco.Learner` whose points are policies `[H, k, d]`, in place of Algorithm 3 and of the
+            first four arguments.
     """
 
+    radii: PerLag = None
+    step_size: Real = None
     _: dataclasses.KW_ONLY
     baseline: bool = static(default=False)
     average: bool = static(default=False)
-    schedule: str = static(default="random")
+    schedule: Annotated[str, Key("word", ("random", "periodic"))] = static(default="random")
+    base_learner: Code = added(default=None)
+    search_ranges: ClassVar[Any] = _Ranges()
 
     def __post_init__(self) -> None:
-        super().__post_init__()
         if self.schedule not in ("random", "periodic"):
             raise InputError(f"schedule must be 'random' or 'periodic', not {self.schedule!r}.")
+        if self.base_learner is not None:
+            self._check_base_learner()
+        elif self.radii is None or self.step_size is None:
+            raise InputError("BLC needs radii and step_size, or a base_learner.")
+        else:
+            super().__post_init__()
+
+    @property
+    def memory(self) -> int:
+        return len(self.radii) if self.base_learner is None else self._shape()[0]
 
     def reduction(self, plant: Plant) -> Reduction:
-        gap = 2 * self.memory + 2
-        schedule = RandomSchedule(gap) if self.schedule == "random" else PeriodicSchedule(gap)
-        return Reduction(self.learner(plant), schedule, self.baseline, self.average, settle=self.memory)
+        if self.base_learner is not None and self._shape()[1:] != (plant.inputs, plant.states):
+            raise InputError(
+                f"base_learner plays points of shape {self._shape()}, but the plant needs policies of shape "
+                f"(H, {plant.inputs}, {plant.states})."
+            )
+        learner, memory = self.learner(plant) if self.base_learner is None else self.base_learner, self.memory
+        schedule = (RandomSchedule if self.schedule == "random" else PeriodicSchedule)(2 * memory + 2)
+        return Reduction(learner, schedule, self.baseline, self.average, settle=memory)
+
+    @staticmethod
+    def _nanoseconds(states: int, inputs: int, memory: int) -> float:
+        return 1 + 0.22 * memory * states * inputs
+
+    def _check_base_learner(self) -> None:
+        name, extras = type(self.base_learner).__name__, (self.curvature, self.regulariser)
+        if self.radii is not None or self.step_size is not None or is_traced(extras) or any(extras):
+            raise InputError(
+                "base_learner replaces radii, step_size, curvature and regulariser, so leave those out. "
+                'To search its own fields, give ranges such as {"base_learner.rate": (1e-4, 1)}.'
+            )
+        if not all(callable(getattr(self.base_learner, method, None)) for method in ("init", "point", "update")):
+            raise InputError(f"base_learner is a {name}. It needs the methods init, point and update.")
+        if jax.tree_util.all_leaves([self.base_learner]):
+            raise InputError(f"{name} is not a pytree. Decorate the class with @jbandit.pytree.")
+        if len(self._shape()) != 3:
+            raise InputError(f"base_learner plays points of shape {self._shape()}, but a policy is (H, k, d).")
+
+    def _shape(self) -> tuple[int, ...]:
+        return jax.eval_shape(lambda: self.base_learner.point(self.base_learner.init(jax.random.key(0)))).shape

@@ -1,29 +1,22 @@
 """The bandit perturbation controller of Gradu, Hallman and Hazan (2020)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.controllers.dap import dap_action, no_past, remember
+from jbandit.controllers.optimisers import descent, require_optimiser, start_optimiser
 from jbandit.controllers.protocol import Controller, Feedback
-from jbandit.controllers.steps import (
-    descent,
-    inner,
-    put,
-    require_optimiser,
-    start_optimiser,
-    unit_direction,
-    zero_policy,
-)
+from jbandit.controllers.ranges import Point, Ranges, Scales, law, short
+from jbandit.controllers.settings import Code, Real, Settings, at_horizon, offered_as
 from jbandit.controllers.vectorised import vectorised
 from jbandit.errors import InputError
-from jbandit.numerics import checks
-from jbandit.numerics.derivatives import safe_sqrt
-from jbandit.numerics.lanes import stored, total
+from jbandit.numerics import checks, rings
 from jbandit.numerics.pytree import Numeric, assign, exportable, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
+from jbandit.policies import lags
+from jbandit.policies.arithmetic import onto_ball, size, times, unit_direction
 from jbandit.problem.plant import Plant
 
 
@@ -38,6 +31,25 @@ class BPCState(NamedTuple):
     updates: Array  # [...]
 
 
+class _Ranges(Ranges):
+    def searched(self, known: Settings) -> list[str]:
+        return ["radius", "step_size", "delta"]
+
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        def stated(name: str) -> float:
+            return float(checks.positive(name, at_horizon(name, known[name], T), 0))
+
+        share = min(0.5 * math.sqrt(scales.entries * point.memory) * (point.memory / T) ** 0.25, 0.5)
+        delta = stated("delta") if "delta" in known else scales.policy * share * point.times("delta")
+        if "radius" in known:
+            delta = min(delta, 0.9 * stated("radius"))
+        # The search moves the room that the centre has, so that no candidate's delta exceeds its radius.
+        radius = 1.02 * delta + scales.policy * point.times("radius")
+        step = 1.5 / (scales.curvature * T**0.25) * point.times("step_size")
+        return {"radius": short(radius), "step_size": short(step), "delta": law(delta, T, -1 / 4)}
+
+
+@offered_as("bpc")
 @vectorised
 @pytree
 class BPC(Controller):
@@ -57,10 +69,11 @@ class BPC(Controller):
     """
 
     memory: int = static()
-    radius: Numeric
-    step_size: Numeric
-    delta: Numeric
-    optimiser: Any = static(default=None)
+    radius: Real
+    step_size: Real
+    delta: Real
+    optimiser: Code = static(default=None)
+    search_ranges: ClassVar[Any] = _Ranges()
 
     def __post_init__(self) -> None:
         assign(
@@ -76,25 +89,24 @@ class BPC(Controller):
 
     def init(self, plant: Plant, key: Array) -> BPCState:
         stream = Stream.of_key(key)
-        centre = zero_policy(plant, self.memory, stream)
+        past, centre = lags.no_past(plant, self.memory, stream), lags.zero_policy(plant, self.memory, stream)
         direction = unit_direction(stream, 1, centre)
-        directions = put(jnp.zeros((self.memory, *centre.shape), centre.dtype), jnp.int32(1), direction)
-        optimiser, none = start_optimiser(self.optimiser, centre), jnp.zeros(stream.high.shape, jnp.int32)
-        return BPCState(no_past(plant, self.memory, key), centre, direction, directions, optimiser, stream, none)
+        directions = rings.put(jnp.zeros((self.memory, *centre.shape), centre.dtype), jnp.int32(1), direction)
+        optimiser = start_optimiser(self.optimiser, centre)
+        return BPCState(past, centre, direction, directions, optimiser, stream, stream.zeros((), jnp.int32))
 
-    def act(self, plant: Plant, state: BPCState, x: Array) -> Array:
-        return dap_action(plant, self.policy(plant, state), state.past, x)
+    def act(self, plant: Plant, state: BPCState, x: Numeric) -> Array:
+        return lags.action(plant, self.policy(plant, state), state.past, x)
 
     def update(self, plant: Plant, state: BPCState, feedback: Feedback) -> BPCState:
         centre, t = state.centre, jnp.asarray(feedback.t)
-        weight = math.prod(centre.shape[:3]) / self.delta * jnp.asarray(feedback.cost)
-        weight, rate = stored((weight, self.step_size * t.astype(centre.dtype) ** -0.75))
-        estimate = weight[None, None, None] * total(state.directions)
+        direction = unit_direction(state.stream, t + 1, centre)
+        credited, directions = rings.sum_then_put(state.directions, t + 1, direction)
+        estimate = times(size(centre) / self.delta * feedback.cost, credited)
         move, optimiser = descent(self.optimiser, estimate, state.optimiser, centre)
-        # Stored together, so that the ring is read before it is written and needs no copy.
-        moved, directions = stored((centre + rate * move, state.directions))
-        centre, direction = _project(moved, self.radius - self.delta), unit_direction(state.stream, t + 1, centre)
-        past, directions = remember(state.past, feedback.w), put(directions, t + 1, direction)
+        rate = self.step_size * t.astype(centre.dtype) ** -0.75
+        centre = onto_ball(centre + times(rate, move), self.radius - self.delta)
+        past = lags.remember(state.past, feedback.w)
         return BPCState(past, centre, direction, directions, optimiser, state.stream, state.updates + 1)
 
     def updates(self, state: BPCState) -> Array:
@@ -102,11 +114,3 @@ class BPC(Controller):
 
     def policy(self, plant: Plant, state: BPCState) -> Array:
         return state.centre + self.delta * state.direction
-
-
-def _project(M: Array, radius: Array) -> Array:
-    """Onto a Frobenius ball. A norm that overflowed gives NaN, which flags the seed, and not the centre of the ball."""
-    norm = safe_sqrt(inner(M, M))
-    outside = norm > radius
-    shrink = jnp.where(outside, radius / jnp.where(outside, norm, 1), 1)
-    return M * stored(jnp.where(jnp.isfinite(norm), shrink, jnp.nan))

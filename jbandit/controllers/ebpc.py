@@ -1,21 +1,22 @@
 """The ellipsoidal bandit perturbation controller of Sun, Newman and Hazan (2023)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.controllers.dap import dap_action, no_past, remember
 from jbandit.controllers.protocol import Controller, Feedback
-from jbandit.controllers.steps import inner, put, unit_direction, zero_policy
+from jbandit.controllers.ranges import Point, Ranges, Scales, law, short
+from jbandit.controllers.settings import Real, Settings, offered_as
 from jbandit.controllers.vectorised import vectorised
-from jbandit.numerics import checks
+from jbandit.numerics import checks, rings
 from jbandit.numerics.derivatives import safe_sqrt
-from jbandit.numerics.lanes import stored, total
 from jbandit.numerics.pytree import Numeric, assign, exportable, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.numerics.summation import Total
+from jbandit.policies import lags
+from jbandit.policies.arithmetic import inner, size, times, unit_direction
 from jbandit.problem.plant import Plant
 
 
@@ -31,6 +32,20 @@ class EBPCState(NamedTuple):
     updates: Array  # [...]
 
 
+class _Ranges(Ranges):
+    def searched(self, known: Settings) -> list[str]:
+        return ["radius", "step_size", "sigma"]
+
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        step = 4 / (scales.entries * point.memory**1.5 * scales.cost * math.sqrt(T)) * point.times("step_size")
+        return {
+            "radius": short(1.5 * scales.policy * point.times("radius")),
+            "step_size": law(step, T, -1 / 2),
+            "sigma": short(scales.curvature / 2 * point.times("sigma")),
+        }
+
+
+@offered_as("ebpc")
 @vectorised
 @pytree
 class EBPC(Controller):
@@ -49,9 +64,10 @@ class EBPC(Controller):
     """
 
     memory: int = static()
-    radius: Numeric
-    step_size: Numeric
-    sigma: Numeric
+    radius: Real
+    step_size: Real
+    sigma: Real
+    search_ranges: ClassVar[Any] = _Ranges()
 
     def __post_init__(self) -> None:
         assign(
@@ -64,24 +80,25 @@ class EBPC(Controller):
 
     def init(self, plant: Plant, key: Array) -> EBPCState:
         stream = Stream.of_key(key)
-        zero = zero_policy(plant, self.memory, stream)
-        rows, none = jnp.zeros((self.memory, *zero.shape), zero.dtype), jnp.zeros(stream.high.shape, jnp.int32)
-        empty = EBPCState(no_past(plant, self.memory, key), Total(zero, zero), zero, zero, rows, rows, stream, none)
-        return self._prepare(empty, jnp.int32(1))
+        past, zero = lags.no_past(plant, self.memory, stream), lags.zero_policy(plant, self.memory, stream)
+        rows, first = jnp.zeros((self.memory, *zero.shape), zero.dtype), jnp.int32(1)
+        centre, offset, probe = self._explore(zero, stream, first)
+        probes = rings.put(rows, first, probe)
+        return EBPCState(past, Total(zero, zero), centre, offset, probes, rows, stream, stream.zeros((), jnp.int32))
 
-    def act(self, plant: Plant, state: EBPCState, x: Array) -> Array:
-        return dap_action(plant, self.policy(plant, state), state.past, x)
+    def act(self, plant: Plant, state: EBPCState, x: Numeric) -> Array:
+        return lags.action(plant, self.policy(plant, state), state.past, x)
 
     def update(self, plant: Plant, state: EBPCState, feedback: Feedback) -> EBPCState:
         t = jnp.asarray(feedback.t)
-        row, size = t % self.memory, math.prod(state.centre.shape[:3])
-        estimate = size * stored(jnp.asarray(feedback.cost))[None, None, None] * total(state.probes)
+        late = rings.oldest(state.waiting, t)
         # One round's share of the sum falls below float32's rounding in a long run, so the sum is compensated.
-        pull = state.pull.plus(self.radius * self.step_size * (self.sigma * state.centre - state.waiting[row]))
-        # Stored together, so that the rings are read before they are written and need no copy.
-        pull, estimate, waiting, probes = stored((pull, estimate, state.waiting, state.probes))
-        state = state._replace(pull=pull, waiting=put(waiting, t, estimate), probes=probes, updates=state.updates + 1)
-        return self._prepare(state._replace(past=remember(state.past, feedback.w)), t + 1)
+        pull = state.pull.plus(self.radius * self.step_size * (self.sigma * state.centre - late))
+        centre, offset, probe = self._explore(pull.high, state.stream, t + 1)
+        credited, probes = rings.sum_then_put(state.probes, t + 1, probe)
+        waiting = rings.put(state.waiting, t, times(size(centre) * feedback.cost, credited))
+        past = lags.remember(state.past, feedback.w)
+        return EBPCState(past, pull, centre, offset, probes, waiting, state.stream, state.updates + 1)
 
     def updates(self, state: EBPCState) -> Array:
         return state.updates
@@ -89,9 +106,9 @@ class EBPC(Controller):
     def policy(self, plant: Plant, state: EBPCState) -> Array:
         return state.centre + state.offset
 
-    def _prepare(self, state: EBPCState, t: Array) -> EBPCState:
-        """Find round t's centre and perturbation. Lengths are in units of the radius until the end."""
-        pull, direction = state.pull.high, unit_direction(state.stream, t, state.centre)
+    def _explore(self, pull: Array, stream: Stream, t: Array) -> tuple[Array, Array, Array]:
+        """Round t's centre, S U and S^-1 U. Lengths are in units of the radius until the end."""
+        direction = unit_direction(stream, t, pull)
         growth = self.step_size * self.sigma * self.radius**2
         stiffness = jnp.asarray(growth * (t - 1).astype(pull.dtype), pull.dtype)
         square, overlap = inner(pull, pull), inner(pull, direction)
@@ -101,13 +118,9 @@ class EBPC(Controller):
         flat, bend = barrier + stiffness + jnp.asarray(growth, pull.dtype), (barrier * shrink) ** 2
         across, along = jnp.sqrt(flat), jnp.sqrt(flat + bend * square)
         extra = overlap * bend / (along + across)
-        shrink, across, extra, width, less = stored((shrink, across, extra, 1 / across, extra / (along * across)))
-        probe = (across * direction + extra * pull) / self.radius
-        return state._replace(
-            centre=self.radius * shrink * pull,
-            offset=self.radius * (width * direction - less * pull),
-            probes=put(state.probes, t, probe),
-        )
+        offset = times(1 / across, direction) - times(extra / (along * across), pull)
+        probe = times(across, direction) + times(extra, pull)
+        return times(self.radius * shrink, pull), self.radius * offset, probe / self.radius
 
 
 def barrier_weight(pull: Array, stiffness: Array) -> Any:

@@ -1,22 +1,23 @@
 """Fit a quadratic to the costs seen, and play the best policy for it."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbandit.controllers.dap import no_past, remember
 from jbandit.controllers.fitted import contest, forecast, planning, regression
 from jbandit.controllers.protocol import Controller, Feedback
-from jbandit.controllers.steps import put
+from jbandit.controllers.ranges import Ranges
+from jbandit.controllers.settings import Real, Settings, offered_as
 from jbandit.controllers.vectorised import vectorised
-from jbandit.numerics import checks
+from jbandit.numerics import checks, rings
 from jbandit.numerics.derivatives import safe_norm, safe_sqrt
-from jbandit.numerics.lanes import dot, each, pad_rank, total
+from jbandit.numerics.lanes import dot, each_seed, scaled, total
 from jbandit.numerics.pytree import Numeric, assign, choose, exportable, pytree, static
 from jbandit.numerics.streams import Stream
+from jbandit.policies import lags
 from jbandit.problem.plant import Plant
 
 MOST_PROBING = 0.5  # as a share of the cost
@@ -44,6 +45,14 @@ class FittedState(NamedTuple):
     stream: Stream
 
 
+class _Ranges(Ranges):
+    """It sets its own scales, so only more and less exploration are tried."""
+
+    def shortlist(self, known: Settings) -> list[Settings]:
+        return [{"exploration": exploration} for exploration in (1.0, 1 / 4, 4.0)]
+
+
+@offered_as("fitted-cost")
 @vectorised
 @pytree
 class FittedCost(Controller):
@@ -60,7 +69,8 @@ class FittedCost(Controller):
 
     memory: int = static(default=16)
     block: int = static(default=256)
-    exploration: Numeric = 1.0
+    exploration: Real = 1.0
+    search_ranges: ClassVar[Any] = _Ranges()
 
     def __post_init__(self) -> None:
         assign(
@@ -72,7 +82,7 @@ class FittedCost(Controller):
 
     def init(self, plant: Plant, key: Array) -> FittedState:
         d, k, stream = plant.states, plant.inputs, Stream.of_key(key)
-        zeros, lanes = functools.partial(jnp.zeros, dtype=plant.dtype), stream.high.shape
+        zeros = functools.partial(jnp.zeros, dtype=plant.dtype)
         learned = Learned(
             fits=contest.no_fits(1 + d + k, plant.dtype),
             moments=forecast.no_moments(d, self.memory, plant.dtype),
@@ -81,35 +91,30 @@ class FittedCost(Controller):
             spread=zeros((k, k)),
             updates=jnp.zeros((), jnp.int32),
         )
-        learned = jax.tree.map(lambda a: jnp.broadcast_to(pad_rank(a, a.ndim + len(lanes)), a.shape + lanes), learned)
-        samples = zeros((self.block, 2 * d + k + 1, *lanes))
-        return FittedState(learned, samples, no_past(plant, self.memory, key), zeros((k, *lanes)), stream)
+        learned, samples, probe = stream.repeat((learned, zeros((self.block, 2 * d + k + 1)), zeros(k)))
+        return FittedState(learned, samples, lags.no_past(plant, self.memory, stream), probe, stream)
 
-    def act(self, plant: Plant, state: FittedState, x: Array) -> Array:
+    def act(self, plant: Plant, state: FittedState, x: Numeric) -> Array:
         gain, feedforward, offset = state.learned.plan
         return offset + state.probe + total((dot(feedforward, state.past[:, None]) - gain * x[None]).swapaxes(0, 1))
 
     def update(self, plant: Plant, state: FittedState, feedback: Feedback) -> FittedState:
         t, w = feedback.t, jnp.asarray(feedback.w, plant.dtype)
         sample = jnp.concatenate([feedback.x, feedback.u, w, jnp.asarray(feedback.cost)[None]], dtype=plant.dtype)
-        samples = put(state.samples, t - 1, sample)
+        samples = rings.put(state.samples, t - 1, sample)
 
         def learn(learned: Learned) -> Learned:
             one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
-            with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
-                if w.ndim == 1:
-                    return one_seed(learned, samples)
-                by_seed = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (learned, samples))
-                return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), each(one_seed, *by_seed))
+            return each_seed(one_seed, learned.updates, learned, samples)
 
         learned = lax.cond(t % self.block == 0, learn, lambda learned: learned, state.learned)
-        first = (
-            pad_rank(_first_probes(plant) * jnp.sqrt(self.exploration), w.ndim) * safe_sqrt(total(w * w) / len(w))[None]
-        )
         draw = state.stream.normal(t, plant.inputs, plant.dtype)
-        probe = jnp.where(learned.updates[None] > 0, total((learned.spread * draw[None]).swapaxes(0, 1)), first * draw)
-        probe = probe.astype(plant.dtype)
-        return FittedState(learned, samples, remember(state.past, w), probe, state.stream)
+        sizes = state.stream.repeat(_first_probes(plant) * jnp.sqrt(self.exploration))
+        first = scaled(safe_sqrt(total(w * w) / len(w)), sizes) * draw
+        probe = choose(
+            learned.updates > 0, dot(learned.spread.swapaxes(0, 1), draw[:, None]), first.astype(plant.dtype)
+        )
+        return FittedState(learned, samples, lags.remember(state.past, w), probe, state.stream)
 
     def updates(self, state: FittedState) -> Array:
         return state.learned.updates
@@ -117,6 +122,10 @@ class FittedCost(Controller):
     def policy(self, plant: Plant, state: FittedState) -> Array:
         """The first `memory` lags of the current policy's response to w. The offset and the probe are not in it."""
         return state.learned.response
+
+    @staticmethod
+    def _nanoseconds(states: int, inputs: int, memory: int) -> float:
+        return 250 * (states + inputs) ** 1.2
 
     def _learn(self, plant: Plant, blocks: Array, old: Learned, samples: Array) -> Learned:
         """The update of one seed after its block number `blocks`."""

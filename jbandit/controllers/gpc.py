@@ -1,22 +1,23 @@
 """The gradient perturbation controller of Agarwal, Bullins, Hazan, Kakade and Singh (2019)."""
 
-from collections.abc import Callable
+import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jbandit.bco.domains import SpectralBalls
-from jbandit.controllers.dap import dap_action, no_past, remember
+from jbandit.controllers.optimisers import descent, require_optimiser, start_optimiser
 from jbandit.controllers.protocol import Controller, FullFeedback
-from jbandit.controllers.steps import descent, require_optimiser, start_optimiser, zero_policy
-from jbandit.controllers.vectorised import vectorised
+from jbandit.controllers.ranges import Point, Ranges, Scales, falling_radii, law, longest_memory
+from jbandit.controllers.settings import Code, PerLag, Real, Settings, offered_as
+from jbandit.controllers.vectorised import compiled, vectorised
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import add_up, matvec, stored, total
 from jbandit.numerics.pytree import Numeric, assign, exportable, pytree, static
 from jbandit.numerics.streams import Stream
+from jbandit.policies import ideal, lags
 from jbandit.problem.plant import Plant
 
 
@@ -28,6 +29,20 @@ class GPCState(NamedTuple):
     updates: Array  # [...]
 
 
+class _Ranges(Ranges):
+    def searched(self, known: Settings) -> list[str]:
+        return ["radii", "step_size"]
+
+    def memories(self, settling: float) -> list[int]:
+        top = longest_memory(settling)
+        return [top // 2, top, 2 * top]
+
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        step = 5 / (scales.entries * point.memory * scales.curvature * math.sqrt(T)) * point.times("step_size")
+        return {"radii": falling_radii(4 * scales.policy, point), "step_size": law(step, T, -1 / 2)}
+
+
+@offered_as("gpc")
 @vectorised
 @pytree
 class GPC(Controller):
@@ -43,9 +58,10 @@ class GPC(Controller):
             the move, so `optax.sgd(1.0)` is the default rule and `optax.adam(1.0)` is Adam at the rate `step_size`.
     """
 
-    radii: Numeric
-    step_size: Numeric
-    optimiser: Any = static(default=None)
+    radii: PerLag
+    step_size: Real
+    optimiser: Code = static(default=None)
+    search_ranges: ClassVar[Any] = _Ranges()
     full_information: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -61,46 +77,33 @@ class GPC(Controller):
         return len(self.radii)
 
     def init(self, plant: Plant, key: Array) -> GPCState:
-        M = zero_policy(plant, self.memory, Stream.of_key(key))
-        past = no_past(plant, 2 * self.memory + 1, key)
-        return GPCState(past, M, start_optimiser(self.optimiser, M), jnp.zeros(M.shape[3:], jnp.int32))
+        stream = Stream.of_key(key)
+        M, past = lags.zero_policy(plant, self.memory, stream), lags.no_past(plant, 2 * self.memory + 1, stream)
+        return GPCState(past, M, start_optimiser(self.optimiser, M), stream.zeros((), jnp.int32))
 
-    def act(self, plant: Plant, state: GPCState, x: Array) -> Array:
-        return dap_action(plant, state.M, state.past[: self.memory], x)
+    def act(self, plant: Plant, state: GPCState, x: Numeric) -> Array:
+        return lags.action(plant, state.M, state.past[: self.memory], x)
 
     def update(self, plant: Plant, state: GPCState, feedback: FullFeedback) -> GPCState:
         if not hasattr(feedback, "cost_function"):
             raise InputError("GPC needs the cost function. Give it FullFeedback(*feedback, cost_function).")
-        gradient = surrogate_gradient(plant, state.M, state.past, feedback.cost_function)
+        y, v = self._reached(plant, state)
+        by_y, by_v = jax.grad(lambda y, v: feedback.cost_function(y, v).sum(), (0, 1))(y, v)
+        return self._descend(plant, state, by_y, by_v, feedback.w)
+
+    @compiled
+    def _reached(self, plant: Plant, state: GPCState) -> tuple[Array, Array]:
+        return ideal.reached(plant, state.M, state.past)
+
+    @compiled
+    def _descend(self, plant: Plant, state: GPCState, by_y: Array, by_v: Array, w: Array) -> GPCState:
+        gradient = ideal.pull_back(plant, state.past, by_y, by_v)
         move, optimiser = descent(self.optimiser, gradient, state.optimiser, state.M)
         M = SpectralBalls(self.radii, plant.inputs, plant.states).project(state.M + self.step_size * move)
-        return GPCState(remember(state.past, feedback.w), M, optimiser, state.updates + 1)
+        return GPCState(lags.remember(state.past, w), M, optimiser, state.updates + 1)
 
     def updates(self, state: GPCState) -> Array:
         return state.updates
 
     def policy(self, plant: Plant, state: GPCState) -> Array:
         return state.M
-
-
-def surrogate_gradient(plant: Plant, M: Array, past: Array, cost: Callable[[Array, Array], Array]) -> Array:
-    """grad f_t(M) for `past [2H + 1, d, ...]`, whose first row is w_{t-1}.
-
-    The linear part is differentiated by hand, because the transposes of overlapping slices compile to slow padding.
-    """
-    H, loop = len(M), plant.closed_loop()
-
-    # Row j is what M adds to the action of round t - j.
-    terms = stored(add_up(M[i][None] * past[i : i + H + 2, None] for i in range(H)))
-    terms = stored(total(jnp.moveaxis(terms, 2, 0)))
-    pushes = past[: H + 1] + _each_row(plant.B, terms[1:])
-    y, _ = lax.scan(lambda y, push: (matvec(loop, y) + push, None), pushes[H], pushes[:H], reverse=True)
-    by_y, by_v = jax.grad(lambda y, v: cost(y, v).sum(), (0, 1))(y, terms[0] - matvec(plant.K0, y))
-
-    _, by_pushes = lax.scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=H + 1)
-    by_terms = stored(jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)]))
-    return add_up(by_terms[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
-
-
-def _each_row(matrix: Numeric, rows: Array) -> Array:
-    return matvec(matrix, rows.swapaxes(0, 1)).swapaxes(0, 1)

@@ -1,18 +1,33 @@
 """The mini-batching of Arora, Dekel and Tewari (2012), around the paper's base learner."""
 
 import dataclasses
+import math
+from typing import Any, ClassVar
 
 from jbandit.bco.reduction import Reduction
 from jbandit.bco.schedule import PeriodicSchedule
-from jbandit.controllers.blc import OnePointPolicy
+from jbandit.controllers.one_point import OnePointPolicy, OnePointRanges
+from jbandit.controllers.ranges import Point, Scales
+from jbandit.controllers.settings import Rounds, Settings, offered_as, whole_rounds
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import Numeric, assign, is_traced, pytree, static
+from jbandit.numerics.pytree import assign, is_traced, pytree, static
 from jbandit.problem.plant import Plant
 
 # The fast rollout takes this many rounds at a time, so all blocks at least this long share one compilation.
 FRAME = 8
 
 
+class _Ranges(OnePointRanges):
+    def searched(self, known: Settings) -> list[str]:
+        return [*super().searched(known), "block"]
+
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        guess = min(3 * scales.settling, math.sqrt(T)) * point.times("block")
+        block = whole_rounds("block", known["block"], T) if "block" in known else max(FRAME, round(guess))
+        return self.for_updates(known, scales, point, T, T / block) | {"block": block}
+
+
+@offered_as("minibatch")
 @pytree
 class Minibatch(OnePointPolicy):
     """Algorithm 3, updated at the end of every `block` rounds with their mean cost.
@@ -23,9 +38,14 @@ class Minibatch(OnePointPolicy):
     """
 
     _: dataclasses.KW_ONLY
-    block: Numeric
+    block: Rounds
     baseline: bool = static(default=False)
     frame: int = static(init=False)
+    search_ranges: ClassVar[Any] = _Ranges()
+
+    @staticmethod
+    def _nanoseconds(states: int, inputs: int, memory: int) -> float:
+        return 2.5 + 0.55 * memory * states * inputs
 
     def __post_init__(self) -> None:
         super().__post_init__()

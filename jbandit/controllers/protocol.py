@@ -4,11 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 from jax import Array
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import exportable, is_traced
+from jbandit.numerics.pytree import Numeric, exportable, is_traced
 from jbandit.problem.plant import Plant
 
 
@@ -23,7 +24,7 @@ class Feedback(NamedTuple):
     cost: Array  # the number c_t(x, u)
 
     @staticmethod
-    def observed(plant: Plant, t: Any, x: Array, u: Array, cost: Any, x_next: Array) -> "Feedback":
+    def observed(plant: Plant, t: Any, x: Numeric, u: Numeric, cost: Any, x_next: Numeric) -> "Feedback":
         """Feedback from a system outside the simulator. It recovers w from the two states."""
         return checked_feedback(plant, Feedback(t, x, u, plant.disturbance(x, u, x_next), cost))
 
@@ -39,15 +40,16 @@ class FullFeedback(NamedTuple):
     cost_function: Callable[[Array, Array], Array]
 
 
-def checked_feedback(plant: Plant, feedback: Any) -> Any:
+def checked_feedback(plant: Plant, feedback: Any, full: bool = False) -> Any:
     """One seed's feedback, with arrays of the right shapes."""
     sizes = {"t": None, "x": plant.states, "u": plant.inputs, "w": plant.states, "cost": None}
     given = {key: getattr(feedback, key, None) for key in sizes}
     t, *rest = (None if value is None else checks.shaped(key, value, sizes[key]) for key, value in given.items())
     if t is not None and t.dtype.kind == "f" and not is_traced(t) and t % 1:
         raise InputError(f"t is {t}, but it counts rounds, so it must be a whole number.")
-    seen = (None if t is None else t.astype("int32"), *rest)
-    return FullFeedback(*seen, feedback.cost_function) if hasattr(feedback, "cost_function") else Feedback(*seen)
+    seen: Any = (None if t is None else t.astype("int32"), *rest)
+    keeps_function = full and hasattr(feedback, "cost_function")
+    return FullFeedback(*seen, feedback.cost_function) if keeps_function else Feedback(*seen)
 
 
 class Controller(ABC):
@@ -61,17 +63,24 @@ class Controller(ABC):
         """The state before round 1: any pytree. `key` is all the randomness that this seed gets."""
 
     @abstractmethod
-    def act(self, plant: Plant, state: Any, x: Array) -> Array:
+    def act(self, plant: Plant, state: Any, x: Numeric) -> Array:
         """The action u `[k]` in the state `x [d]`."""
 
     @abstractmethod
     def update(self, plant: Plant, state: Any, feedback: Any) -> Any:
         """The state for the next round."""
 
-    def updates(self, state: Any) -> Array | None:
+    def updates(self, state: Any) -> Array | Any:
         """Optional: how many times the policy has been updated."""
         return None
 
-    def policy(self, plant: Plant, state: Any) -> Array | None:
+    def policy(self, plant: Plant, state: Any) -> Array | Any:
         """Optional: the M `[H, k, d]` being played, if this is a disturbance-action policy around K0."""
         return None
+
+
+def require_controller(controller: Any) -> None:
+    if not isinstance(controller, Controller):
+        raise InputError(f"The controller is a {type(controller).__name__}. It must subclass jbandit.Controller.")
+    if jax.tree_util.all_leaves([controller]):
+        raise InputError(f"{type(controller).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")

@@ -1,18 +1,23 @@
-"""Built-in controllers are written for any number of seeds at once. Users get them for one seed, checked."""
+"""Built-in controllers are written for any number of seeds at once. Users get them for one: checked, and compiled."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
+import jax
+import numpy as np
 from jax import Array
 
 from jbandit.controllers.protocol import Controller, checked_feedback
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import over_lanes
-from jbandit.numerics.subclasses import behaves_as_built
+from jbandit.numerics.subclasses import behaves_as_built, is_ours, overridden
 from jbandit.problem.plant import Plant
 
 C = TypeVar("C", bound=type[Controller])
+F = TypeVar("F", bound=Callable[..., Any])
+
+_CALLERS = {"init", "act", "update", "updates", "search_ranges"}  # no built-in method calls these
 
 
 def vectorised(cls: C) -> C:
@@ -20,18 +25,38 @@ def vectorised(cls: C) -> C:
 
     That would let a column or a vector of the wrong length broadcast, so `act` and `update` get a check of shapes.
     """
-    act, update = cls.act, cls.update
+    # A cost function is a new object in every round, so an update that takes one must compile its own parts.
+    act, update = compiled(cls.act), cls.update if cls.full_information else compiled(cls.update)
 
-    @functools.wraps(act)
+    @functools.wraps(cls.act)
     def act_once(self: Controller, plant: Plant, state: Any, x: Array) -> Array:
         return act(self, plant, state, checks.shaped("x", x, plant.states))
 
-    @functools.wraps(update)
+    @functools.wraps(cls.update)
     def update_once(self: Controller, plant: Plant, state: Any, feedback: Any) -> Any:
-        return update(self, plant, state, checked_feedback(plant, feedback))
+        return update(self, plant, state, checked_feedback(plant, feedback, cls.full_information))
 
-    cls.act, cls.update = act_once, update_once  # type: ignore[method-assign]
+    cls.init, cls.act, cls.update = compiled(cls.init), act_once, update_once  # type: ignore[method-assign]
     return cls
+
+
+def compiled(method: F) -> F:
+    """`jax.jit` for a method of a controller and a plant. Run eagerly, its loops would compile again at every call."""
+    jitted = jax.jit(method)
+
+    @functools.wraps(method)
+    def call(self: Controller, plant: Plant, *arguments: Any, **keywords: Any) -> Any:
+        return (jitted if _traceable(self) and _traceable(plant) else method)(self, plant, *arguments, **keywords)
+
+    return cast(F, call)
+
+
+def _traceable(node: Any) -> bool:
+    """A subclass that is only ever stepped by hand need be no pytree, and may branch on values."""
+    if is_ours(type(node)):
+        return True
+    numbers = all(isinstance(leaf, int | float | np.ndarray | np.generic | Array) for leaf in jax.tree.leaves(node))
+    return numbers and overridden(node) <= _CALLERS
 
 
 def on_lanes(controller: Controller, name: str, call: Callable[..., Any]) -> Callable[..., Any]:

@@ -113,6 +113,15 @@ def shaped(name: str, value: Numeric, size: int | None = None) -> Any:
     return array.reshape(wanted)
 
 
+def state(name: str, value: Numeric, size: int, seeds: tuple[int, ...] = ()) -> Any:
+    """A state `[size]`, or one for each of the `seeds`. A number stands for the same value in each coordinate."""
+    array = real(name, value)
+    if array.shape not in ((), (size,), (*seeds, size)):
+        each = f", or {(*seeds, size)} to give each seed its own" if seeds else ""
+        raise InputError(f"{name} has shape {array.shape}, but the plant needs {(size,)}{each}.")
+    return array if array.ndim else array.reshape(1).repeat(size)
+
+
 def sized(name: str, array: Any, size: int, what: str) -> None:
     """Every axis of `array` has `size` entries, one for each of the plant's `what`."""
     if any(length != size for length in np.shape(array)):

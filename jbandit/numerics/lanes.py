@@ -55,6 +55,11 @@ def total_where(mask: Array, x: Array) -> Array:
     return add_up(jnp.where(mask[j], x[j % len(x)], 0) for j in range(len(mask)))
 
 
+def scaled(number: Numeric, x: Array) -> Array:
+    """Each seed's `number [...]` times its `x [*shape, ...]`."""
+    return jnp.broadcast_to(number, x.shape) * x
+
+
 def stored(value: T) -> T:
     """The same value, computed once. XLA would otherwise repeat cheap work in every loop that reads it."""
     return lax.optimization_barrier(value)
@@ -84,6 +89,15 @@ def each(function: Callable[..., T], *arrays: Any) -> T:
     return lax.platform_dependent(
         *arrays, cpu=lambda *arrays: lax.map(lambda one: function(*one), arrays), default=jax.vmap(function)
     )
+
+
+def each_seed(function: Callable[..., T], like: Array, *arrays: Any) -> T:
+    """`function`, which is written for one seed and may factorise matrices, for seeds in the shape of `like`."""
+    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+        if not like.ndim:
+            return function(*arrays)
+        results = each(function, *jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), arrays))
+        return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
 
 
 @jax.custom_jvp

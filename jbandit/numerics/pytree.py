@@ -23,7 +23,12 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, dataclasses.field))
+def added(*, default: Any, kw_only: bool = True, is_static: bool = False) -> Any:
+    """A field that a released class has gained. At its default it is left out of the names of saved work."""
+    return dataclasses.field(default=default, kw_only=kw_only, metadata={"added": True, "static": is_static})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, added, dataclasses.field))
 def pytree(cls: type[T]) -> type[T]:
     """Make `cls` a frozen dataclass and a pytree.
 

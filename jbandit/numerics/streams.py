@@ -68,6 +68,15 @@ class Stream(NamedTuple):
         """The same words as a JAX key, for users' code."""
         return jax.random.wrap_key_data(jnp.stack(self, axis=-1), impl="threefry2x32")
 
+    def zeros(self, shape: tuple[int, ...], dtype: Any) -> Array:
+        """An array of `shape` for each seed."""
+        return jnp.zeros(shape + self.high.shape, dtype)
+
+    def repeat(self, tree: Any) -> Any:
+        """A copy of each array for each seed."""
+        batch = self.high.shape
+        return jax.tree.map(lambda a: jnp.broadcast_to(pad_rank(a, a.ndim + len(batch)), a.shape + batch), tree)
+
     def words(self, step: Numeric, index: Numeric = 0) -> tuple[Array, Array]:
         """Two independent uint32 arrays `[...]`."""
         first, second = together(*threefry(*jnp.broadcast_arrays(*self, _word(step), _word(index))))

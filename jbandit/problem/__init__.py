@@ -1,6 +1,7 @@
 """Plants, disturbances and costs."""
 
 from jbandit.problem import catalogue
+from jbandit.problem.adaptive import AdaptiveDisturbance
 from jbandit.problem.costs import L1, CustomCost, Huber, Quadratic
 from jbandit.problem.disturbance import CustomDisturbance, Sum
 from jbandit.problem.matrices import discretise
@@ -11,6 +12,7 @@ from jbandit.problem.weights import DriftingWeights, RandomWeights, SwitchingWei
 
 __all__ = [
     "L1",
+    "AdaptiveDisturbance",
     "Autoregressive",
     "Constant",
     "CustomCost",

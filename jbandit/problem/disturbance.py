@@ -2,7 +2,7 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -30,7 +30,7 @@ class NoiseFacts(NamedTuple):
 
 
 class Disturbance(ABC):
-    """An oblivious sequence w_1, w_2, ... for each seed."""
+    """A sequence w_1, w_2, ... for each seed. It is oblivious, unless it holds an `AdaptiveDisturbance`."""
 
     def start(self, size: int, lanes: int, dtype: Any) -> Any:
         """What the sequence remembers before round 1."""
@@ -96,7 +96,7 @@ def facts_of(noise: Disturbance, size: int) -> NoiseFacts:
 class Sum(Disturbance):
     """The sum of independent disturbances. The first draws what it would draw alone."""
 
-    parts: tuple[Disturbance, ...]
+    parts: Sequence[Disturbance]
 
     def __post_init__(self) -> None:
         if not self.parts or not all(isinstance(part, Disturbance) for part in self.parts):
@@ -107,10 +107,13 @@ class Sum(Disturbance):
         return [part.start(size, lanes, dtype) for part in self.parts]
 
     def block(self, memory: Any, t: Array, stream: Stream, size: int, dtype: Any) -> tuple[Any, Array]:
-        # A sum inside a sum must not hand out the streams that its parent already has.
-        streams = [stream.child(i) if i or isinstance(p, Sum) else stream for i, p in enumerate(self.parts)]
+        streams = self.streams(stream)
         blocks = [draw_block(part, memory[i], t, streams[i], size, dtype) for i, part in enumerate(self.parts)]
         return [memory for memory, _ in blocks], add_up(w for _, w in blocks)
+
+    def streams(self, stream: Stream) -> list[Stream]:
+        """One for each part. A sum inside a sum must not hand out the streams that its parent already has."""
+        return [stream.child(i) if i or isinstance(part, Sum) else stream for i, part in enumerate(self.parts)]
 
     def facts(self, size: int) -> NoiseFacts:
         facts = [facts_of(part, size) for part in self.parts]
@@ -150,10 +153,7 @@ class CustomDisturbance(Disturbance):
 
     def block(self, memory: Any, t: Array, stream: Stream, size: int, dtype: Any) -> tuple[Any, Array]:
         def draw(t: Array, stream: Stream) -> Array:
-            w = jnp.asarray(self.function(t, stream.key(), *(() if self.params is None else (self.params,))), dtype)
-            if w.shape != (size,):
-                raise InputError(f"The disturbance function returns shape {w.shape}, but the plant needs {(size,)}.")
-            return w
+            return called(self.function, (t, stream.key()), self.params, size, dtype)
 
         return memory, over_lanes(over_lanes(draw), (None, -1))(t, stream.at(t[:, None]))
 
@@ -162,3 +162,11 @@ class CustomDisturbance(Disturbance):
 
     def check(self, size: int) -> None:
         """The function's shape is checked when it is traced."""
+
+
+def called(function: Callable[..., Any], arguments: tuple[Any, ...], params: Any, size: int, dtype: Any) -> Array:
+    """The w of a user's function."""
+    w = jnp.asarray(function(*arguments, *(() if params is None else (params,))), dtype)
+    if w.shape != (size,):
+        raise InputError(f"The disturbance function returns shape {w.shape}, but the plant needs {(size,)}.")
+    return w

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax import Array
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import Numeric
+from jbandit.numerics.pytree import Numeric, is_traced
 
 
 def system_matrices(A: Numeric, B: Numeric) -> tuple[Any, Any]:
@@ -40,12 +43,27 @@ def spectral_radius(matrix: np.ndarray) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max()) if np.isfinite(matrix).all() else np.inf
 
 
-def discretise(A: Numeric, B: Numeric, dt: float) -> tuple[np.ndarray, np.ndarray]:
-    """The discrete (A, B) of dx/dt = Ax + Bu when u is held for `dt` at a time (zero-order hold)."""
-    A, B = system_matrices(A, B)
+def in_traced_type(*arrays: Any) -> list[Array]:
+    """JAX arrays, all of the widest type that is traced among them."""
+    dtype = max((array.dtype for array in arrays if is_traced(array)), key=lambda dtype: dtype.itemsize)
+    return [jnp.asarray(array, dtype) for array in arrays]
+
+
+def discretise(A: Numeric, B: Numeric, dt: Numeric) -> tuple[Any, Any]:
+    """The discrete (A, B) of dx/dt = Ax + Bu when u is held for `dt` at a time (zero-order hold).
+
+    It works under `jit`, `vmap` and `grad`. Concrete matrices are checked, and computed in float64.
+    """
+    (A, B), dt = system_matrices(A, B), checks.positive("dt", dt, 0)
     d, k = B.shape
+    if is_traced((A, B, dt)):
+        A, B, dt = in_traced_type(A, B, dt)
+        with jax.default_matmul_precision("highest"):
+            held = jax.scipy.linalg.expm(dt * jnp.pad(jnp.hstack([A, B]), ((0, k), (0, 0))), max_squarings=32)
+        held = jnp.where(dt > 0, held, jnp.nan)
+        return held[:d, :d], held[:d, d:]
     with np.errstate(all="ignore"):
-        step = scipy.linalg.expm(checks.positive("dt", dt, 0) * np.block([[A, B], [np.zeros((k, d + k))]]))
+        step = scipy.linalg.expm(dt * np.block([[A, B], [np.zeros((k, d + k))]]))
     if not np.isfinite(step).all():
         raise InputError(f"Discretising A with dt = {dt:g} overflows. Use a shorter dt, or is the plant discrete?")
     return step[:d, :d], step[:d, d:]

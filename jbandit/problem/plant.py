@@ -21,7 +21,7 @@ class Plant:
     Args:
         A: `[d, d]`, in discrete time.
         B: `[d, k]`.
-        K0: `[k, d]`. The default is the LQR gain for Q = R = I, which needs concrete A and B.
+        K0: `[k, d]`. The default is the LQR gain for Q = R = I.
     """
 
     A: Numeric
@@ -30,8 +30,6 @@ class Plant:
 
     def __post_init__(self) -> None:
         A, B = system_matrices(self.A, self.B)
-        if self.K0 is None and is_traced((A, B)):
-            raise InputError("K0 must be given when A or B is traced: the Riccati equation is solved on the host.")
         assign(self, A=A, B=B, K0=lqr(A, B) if self.K0 is None else gain_matrix("K0", self.K0, *B.shape))
         if not is_traced(self):
             self.require_stabilising("K0", self.K0)
@@ -72,7 +70,7 @@ class Plant:
             return self.A - self.B @ K
         return self.A - jnp.matmul(self.B, K, precision="highest")
 
-    def step(self, x: Array, u: Array, w: Array) -> Array:
+    def step(self, x: Numeric, u: Numeric, w: Numeric) -> Array:
         """The next state of one seed."""
         d, k = self.B.shape
         return self.advance(checks.shaped("x", x, d), checks.shaped("u", u, k), checks.shaped("w", w, d))
@@ -81,7 +79,7 @@ class Plant:
         """`step` for any batch of seeds, unchecked."""
         return matvec(self.A, x) + matvec(self.B, u) + w
 
-    def disturbance(self, x: Array, u: Array, x_next: Array) -> Array:
+    def disturbance(self, x: Numeric, u: Numeric, x_next: Numeric) -> Array:
         """The w that took x to x_next under u."""
         return checks.shaped("x_next", x_next, self.states) - self.step(x, u, np.zeros(self.states, self.dtype))
 

@@ -1,9 +1,11 @@
 """A plant together with its adversary."""
 
 import jax
+import numpy as np
 
 from jbandit.errors import InputError
-from jbandit.numerics.pytree import pytree
+from jbandit.numerics import checks
+from jbandit.numerics.pytree import Numeric, added, assign, pytree
 from jbandit.problem.costs import Cost
 from jbandit.problem.disturbance import Disturbance
 from jbandit.problem.plant import Plant
@@ -12,11 +14,15 @@ from jbandit.problem.signals import Trace
 
 @pytree
 class Problem:
-    """Each round: play u_t, pay `cost` at (x_t, u_t), and move by `plant` and `disturbance`. It starts at x_1 = 0."""
+    """Each round: play u_t, pay `cost` at (x_t, u_t), and move by `plant` and `disturbance`.
+
+    It starts at x_1 = `x0 [d]`, which is zero by default.
+    """
 
     plant: Plant
     disturbance: Disturbance
     cost: Cost
+    x0: Numeric = added(default=None)
 
     def __post_init__(self) -> None:
         for name, kind, hint in (
@@ -28,6 +34,12 @@ class Problem:
                 raise InputError(f"{name} is a {type(getattr(self, name)).__name__}. Use {hint}.")
         self.disturbance.check(self.plant.states)
         self.cost.check(self.plant.states, self.plant.inputs)
+        if self.x0 is not None:
+            assign(self, x0=checks.state("x0", self.x0, self.plant.states))
+
+    @property
+    def starts_at_rest(self) -> bool:
+        return self.x0 is None or not np.any(self.x0)
 
     def traces(self) -> list[Trace]:
         """Every trace among the disturbances, targets and weights."""
@@ -38,3 +50,8 @@ class Problem:
         """Refuse a horizon that outlasts a trace."""
         for trace in self.traces():
             trace.require_rounds(horizon)
+
+
+def require_problem(problem: object) -> None:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem is a {type(problem).__name__}. Use Problem(plant, disturbance, cost).")

@@ -1,34 +1,49 @@
-"""Checked solutions of the discrete Riccati equation, on the host and in float64."""
+"""Checked solutions of the discrete Riccati equation. Concrete matrices are solved on the host, in float64."""
 
 import warnings
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import Numeric
-from jbandit.problem.matrices import spectral_radius, system_matrices
+from jbandit.numerics.pytree import Numeric, is_traced
+from jbandit.problem.matrices import in_traced_type, spectral_radius, system_matrices
+from jbandit.problem.traced_riccati import traced_gain
 
 # A spectral radius this close to 1 cannot be told from 1.
 MARGINAL = 1 - 1e-12
 
 
-def lqr(A: Numeric, B: Numeric, Q: Numeric = 1.0, R: Numeric = 1.0) -> np.ndarray:
+def lqr(A: Numeric, B: Numeric, Q: Numeric = 1.0, R: Numeric = 1.0) -> Any:
     """The gain K `[k, d]` for which u = -Kx minimises the average of x'Qx + u'Ru.
 
     Q and R are each a number, a diagonal or a matrix. The answer is checked: it solves the Riccati equation and
     stabilises the plant, or `InputError` says why there is none.
+
+    It works under `jit`, `vmap` and `grad`. Traced matrices are solved in their own type, and cannot be refused: where
+    there is no answer, K is NaN.
     """
-    return riccati(A, B, Q, R)[0]
+    if not is_traced((A, B, Q, R)):
+        return riccati(A, B, Q, R)[0]
+    A, B, Q, R = in_traced_type(*_checked(A, B, Q, R))
+    Q, R = (W if W.ndim == 2 else jnp.diag(jnp.broadcast_to(W, n)) for W, n in zip((Q, R), B.shape, strict=True))
+    return traced_gain(A, B, Q, R)
 
 
-def riccati(A: Numeric, B: Numeric, Q: Numeric, R: Numeric) -> tuple[np.ndarray, np.ndarray]:
-    """The gain of `lqr`, and the stabilising solution X `[d, d]`."""
+def _checked(A: Numeric, B: Numeric, Q: Numeric, R: Numeric) -> tuple[Any, Any, Any, Any]:
     A, B = system_matrices(A, B)
     Q, R = checks.semidefinite("Q", Q), checks.semidefinite("R", R)
     checks.sized("Q", Q, B.shape[0], "states")
     checks.sized("R", R, B.shape[1], "inputs")
+    return A, B, Q, R
+
+
+def riccati(A: Numeric, B: Numeric, Q: Numeric, R: Numeric) -> tuple[np.ndarray, np.ndarray]:
+    """The gain of `lqr`, and the stabilising solution X `[d, d]`."""
+    A, B, Q, R = _checked(A, B, Q, R)
     Q, R = checks.as_matrix(Q, B.shape[0]), checks.as_matrix(R, B.shape[1])
     for balanced in (True, False):
         if (solution := _attempt(A, B, Q, R, balanced)) is not None:

@@ -90,7 +90,9 @@ class TraceWeights(Weights):
     ) -> None:
         """`trace` is how `dataclasses.replace` hands on the arguments that it is not given."""
         given = {"values": None if values is None else _pairs("values", values, 2), "repeat": repeat, "hold": hold}
-        arguments = (vars(trace) if trace else {}) | {key: value for key, value in given.items() if value is not None}
+        arguments: dict[str, Any] = (vars(trace) if trace else {}) | {
+            key: value for key, value in given.items() if value is not None
+        }
         if "values" not in arguments:
             raise InputError(f"{type(self).__name__} needs values.")
         assign(self, trace=Trace(**arguments))

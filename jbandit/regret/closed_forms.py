@@ -4,6 +4,8 @@ The state then has mean zero and a covariance that settles. So a target adds the
 cost, and weights act only through their means.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,6 +41,15 @@ def linear_quadratic(problem: Problem, horizon: int) -> tuple[np.ndarray, np.nda
             2, horizon
         )
     return q * checks.as_matrix(cost.Q, d), r * checks.as_matrix(cost.R, k)
+
+
+def serves_the_start(problem: Problem) -> bool:
+    """Whether the LQR gain is also the best way back from x0. A target or uneven weights ask for another.
+
+    A disturbance-action policy cannot answer x0 at all, so the best one never depends on it.
+    """
+    cost: Any = problem.cost
+    return problem.starts_at_rest or (cost.target is None and (cost.weights is None or cost.weights.random))
 
 
 @jax.jit

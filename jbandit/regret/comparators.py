@@ -13,9 +13,10 @@ from jbandit.numerics import checks
 from jbandit.numerics.arguments import rounds_to_play
 from jbandit.numerics.pytree import cast, is_traced
 from jbandit.numerics.subclasses import overridden
-from jbandit.problem.problem import Problem
+from jbandit.problem.adaptive import is_adaptive
+from jbandit.problem.problem import Problem, require_problem
 from jbandit.problem.riccati import lqr
-from jbandit.regret.closed_forms import linear_quadratic, white_noise_dap
+from jbandit.regret.closed_forms import linear_quadratic, serves_the_start, white_noise_dap
 from jbandit.regret.search import search_dap, search_linear
 
 
@@ -36,7 +37,7 @@ def best_linear(problem: Problem, horizon: int) -> Fit:
     """
     with jax.enable_x64():
         problem, horizon = _checked(problem, horizon)
-        if (weights := linear_quadratic(problem, horizon)) is not None:
+        if (weights := linear_quadratic(problem, horizon)) is not None and serves_the_start(problem):
             # Without a stabilising solution the best gains lie at the edge of stability, and the search says so.
             with contextlib.suppress(InputError):
                 return Fit(Linear(lqr(problem.plant.A, problem.plant.B, *weights)), True, "Riccati equation")
@@ -60,14 +61,18 @@ def best_dap(problem: Problem, horizon: int, memory: int) -> Fit:
 
 
 def _checked(problem: Problem, horizon: int) -> tuple[Problem, int]:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem is a {type(problem).__name__}. Use Problem(plant, disturbance, cost).")
+    require_problem(problem)
     if is_traced(problem):
         raise InputError("A comparator is fitted on the host. Call this outside jit, vmap and grad.")
     if overridden(problem.plant) & {"step", "advance"}:
         raise InputError(
             f"{type(problem.plant).__name__} has its own step, and the best policy is found only for x' = Ax + Bu + w. "
             'Compare with a given gain: kind = "linear" in a study.'
+        )
+    if is_adaptive(problem.disturbance):
+        raise InputError(
+            "The disturbance is adaptive, so each policy meets another sequence, and none can be shown to be the best. "
+            'Compare with a given policy: kind = "linear" or a controller as the comparator of a study, or use "none".'
         )
     horizon = rounds_to_play(checks.count("horizon", horizon))
     problem.require_rounds(horizon)

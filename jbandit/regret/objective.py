@@ -27,7 +27,8 @@ class Objective:
     def __init__(self, problem: Problem, sample: Sample) -> None:
         self.plant, self.cost, self.sample = problem.plant, jax.device_put(problem.cost), sample
         self.largest_radius = max(1 - STABILITY_MARGIN, spectral_radius(self.plant.closed_loop()))
-        runs, n, _ = sample.w.shape
+        runs, n, d = sample.w.shape
+        self.x0 = (sample.start == 1)[:, None] * (np.zeros(d) if problem.x0 is None else problem.x0)
         step = TILE // runs
         self.chunks = [slice(begin, min(begin + step, n)) for begin in range(0, n, step)]
 
@@ -54,7 +55,7 @@ class Objective:
         K, w = self.gain(policy), self.sample.w
         recurrence = Recurrence(self.plant.closed_loop(K))
         x, u = np.empty_like(w), np.zeros((*w.shape[:2], len(K)))
-        state = np.zeros_like(w[:, 0])
+        state = self.x0
         for chunk in self.chunks:
             drive = w[:, chunk]
             if policy.ndim == 3:
@@ -73,7 +74,7 @@ class Objective:
         for chunk in reversed(self.chunks):
             t = sample.start[:, None] + np.arange(chunk.start, chunk.stop)
             counted = (sample.first[:, None] <= t) & (t <= sample.last[:, None])
-            total, by_x, by_u = self.costs(sample.seeds[:, None], t * counted, x[:, chunk], u[:, chunk])
+            total, by_x, by_u = self.costs(sample.seeds[:, None], t * counted, x[:, chunk], u[:, chunk], sample.weights)
             costates = recurrence.run(costate, (by_x - _apply(K.T, by_u))[:, ::-1])
             value, costate = value + total, costates[:, -1]
             # What a push on u_t costs, now and through every later state.
@@ -92,7 +93,7 @@ class Objective:
         return [w[:, memory - lag : -lag] for lag in range(1, memory + 1)]
 
     def costs(
-        self, seeds: np.ndarray, t: np.ndarray, x: np.ndarray, u: np.ndarray
+        self, seeds: np.ndarray, t: np.ndarray, x: np.ndarray, u: np.ndarray, weights: np.ndarray | None = None
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The total cost of up to `TILE` points `[a, b, ...]`, and its gradients. Points with t = 0 do not count."""
         batch = x.shape[:2]
@@ -103,7 +104,8 @@ class Objective:
             padded[:count].reshape(*batch, *array.shape[2:])[...] = array
             return padded
 
-        total, by_x, by_u = _costs(self.cost, tile(seeds), tile(t.astype(np.int32)), tile(x), tile(u))
+        shares = tile(np.ones((1, 1)) if weights is None else weights[:, None])
+        total, by_x, by_u = _costs(self.cost, tile(seeds), tile(t.astype(np.int32)), shares, tile(x), tile(u))
         return float(total), np.asarray(by_x)[:count].reshape(x.shape), np.asarray(by_u)[:count].reshape(u.shape)
 
 
@@ -113,9 +115,10 @@ def _apply(matrix: np.ndarray, rows: np.ndarray) -> np.ndarray:
 
 
 @jax.jit
-def _costs(cost: Cost, seeds: Array, t: Array, x: Array, u: Array) -> tuple[Array, Array, Array]:
+def _costs(cost: Cost, seeds: Array, t: Array, shares: Array, x: Array, u: Array) -> tuple[Array, Array, Array]:
     def total(x: Array, u: Array) -> Array:
-        return jnp.where(t > 0, charge(cost, jnp.maximum(t, 1), x.T, u.T, Stream.of_seed(seeds, COSTS)), 0).sum()
+        costs = charge(cost, jnp.maximum(t, 1), x.T, u.T, Stream.of_seed(seeds, COSTS))
+        return jnp.where(t > 0, shares * costs, 0).sum()
 
     value, (by_x, by_u) = jax.value_and_grad(total, (0, 1))(x, u)
     # The points that do not count may lie anywhere.

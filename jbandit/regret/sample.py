@@ -20,13 +20,17 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Sample(NamedTuple):
-    """Runs that start from x = 0 in round `start`. Only rounds `first` to `last` count: the others let x settle."""
+    """Runs that start in round `start`, from x0 if that is 1 and otherwise from zero.
+
+    Only rounds `first` to `last` count: the others let x settle.
+    """
 
     seeds: np.ndarray  # [runs]
     start: np.ndarray  # [runs]
     first: np.ndarray  # [runs]
     last: np.ndarray  # [runs]
     w: np.ndarray  # [runs, n, d]
+    weights: np.ndarray  # [runs], of each round that counts. Their mean over those rounds is 1
 
     @property
     def rounds(self) -> int:
@@ -57,10 +61,16 @@ def draw(problem: Problem, horizon: int, rounds: int, windows: int, settle: int,
     first = 1 + edges[:-1] + (slack * (np.arange(count) * (number + 1) * _GOLDEN % 1)).astype(np.int64)
     last = np.minimum(first + span - 1, edges[1:])
     copies = int(np.clip(rounds // horizon, 1, MAX_RUNS // count)) if random else 1
-    first, last = np.tile(first, copies), np.tile(last, copies)
+    weights = np.ones(count)
+    if not problem.starts_at_rest and slack[0]:
+        # The way back from x0 happens once, so the first window stands for itself alone, and another for its stretch.
+        first, last = np.insert(first, 1, max(edges[1] - span, span) + 1), np.insert(last, 1, edges[1])
+        weights = np.diff(np.insert(edges, 1, span)) / (last - first + 1) * (last - first + 1).sum() / horizon
+    first, last, weights = (np.tile(each, copies) for each in (first, last, weights))
     start = np.maximum(first - settle, 1)
     seeds = (FITTING_SEED + number * MAX_RUNS + np.arange(len(first))).astype(np.uint32)
-    return Sample(seeds, start, first, last, _disturbances(problem, seeds, start, int((last - start).max()) + 1))
+    w = _disturbances(problem, seeds, start, int((last - start).max()) + 1)
+    return Sample(seeds, start, first, last, w, weights)
 
 
 def _disturbances(problem: Problem, seeds: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:

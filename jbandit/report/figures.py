@@ -11,8 +11,8 @@ import matplotlib
 import numpy as np
 import xarray as xr
 
+from jbandit import atomic
 from jbandit.errors import InputError, suggestion
-from jbandit.files import atomic
 from jbandit.report.fonts import one_message_for_missing_letters
 from jbandit.report.growth import plot_curves, plot_rate, plot_regret, plot_summary
 from jbandit.report.seeds import plot_spread, plot_trajectory

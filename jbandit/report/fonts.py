@@ -32,7 +32,7 @@ def one_message_for_missing_letters() -> Iterator[None]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.filterwarnings("always", r"Glyph \d+")
         yield
-    letters = {}
+    letters: dict[str, None] = {}
     for warning in caught:
         if glyph := re.match(r"Glyph (\d+)", str(warning.message)):
             letters[chr(int(glyph[1]))] = None

@@ -19,6 +19,7 @@ _COMPARATORS = {
     "best-linear": " against the best linear controller",
     "best-dap": " against the best disturbance-action policy",
     "linear": " against a given linear controller",
+    "python": " against a given controller",
 }
 ALL_PAIRS_UP_TO = 6  # controllers
 

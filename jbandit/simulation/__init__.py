@@ -1,1 +1,1 @@
-"""The rollouts. Their public face is `jbandit.simulate`."""
+"""The environment, the two rollouts and their driver. Their public face is `simulate` and `Environment`."""

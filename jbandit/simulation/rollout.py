@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.numerics.streams import CONTROLLER, COSTS, DISTURBANCES, Stream
-from jbandit.problem.disturbance import draw_block
+from jbandit.numerics.streams import CONTROLLER, Stream
 from jbandit.problem.problem import Problem
+from jbandit.simulation.environment import Lanes
 
 
 class State(NamedTuple):
@@ -35,29 +35,41 @@ class Rollout(ABC):
     length: int  # rounds in a block
 
     def __init__(self, problem: Problem, controller: Any, seeds: Array) -> None:
-        self.problem, self.plant, self.controller, self.seeds = problem, problem.plant, controller, seeds
-        self.cost_stream = Stream.of_seed(seeds, COSTS)
+        self.environment, self.plant, self.controller, self.seeds = (
+            Lanes(problem, seeds),
+            problem.plant,
+            controller,
+            seeds,
+        )
 
     @abstractmethod
     def init(self, keys: Array) -> Any:
-        """The controller's first state."""
+        """The controller's first state, as its own methods take it."""
+
+    def pack(self, state: Any) -> Any:
+        """The controller's state in the form that this rollout carries."""
+        return state
+
+    def unpack(self, carried: Any) -> Any:
+        return carried
 
     @abstractmethod
-    def play(self, x: Array, controller: Any, t: Array, w: Array) -> tuple[Array, Any, Block]:
-        """The next x, the controller's next state and the block, for rounds `t [n]` with `w [d, n, lanes]`."""
+    def play(self, x: Array, controller: Any, t: Array, w: Array, last: Array | None) -> tuple[Array, Any, Block]:
+        """The next x, the controller's next state and the block, for rounds `t [n]` with `w [d, n, lanes]`.
 
-    def start(self) -> State:
-        d, lanes, dtype = self.plant.states, len(self.seeds), self.plant.dtype
-        noise = self.problem.disturbance.start(d, lanes, dtype)
-        controller = self.init(Stream.of_seed(self.seeds, CONTROLLER).key())
-        return State(jnp.zeros((), jnp.int32), jnp.zeros((d, lanes), dtype), noise, controller)
+        With `last`, the first two stop after that round, and the rest of the block means nothing.
+        """
 
-    def next_rounds(self, state: State) -> Array:
-        return state.rounds + jnp.arange(1, self.length + 1, dtype=jnp.int32)
+    def start(self, x0: Array | None = None) -> State:
+        controller = self.pack(self.init(Stream.of_seed(self.seeds, CONTROLLER).key()))
+        return State(jnp.zeros((), jnp.int32), *self.environment.start(x0), controller)
 
-    def step(self, state: State) -> tuple[State, Block]:
-        """The adversary is oblivious, so a block's disturbances are drawn before any of it is played."""
-        t, stream = self.next_rounds(state), Stream.of_seed(self.seeds, DISTURBANCES)
-        noise, w = draw_block(self.problem.disturbance, state.noise, t, stream, self.plant.states, self.plant.dtype)
-        x, controller, block = self.play(state.x, state.controller, t, w)
-        return State(state.rounds + self.length, x, noise, controller), block
+    def rounds_after(self, played: Array) -> Array:
+        return played + jnp.arange(1, self.length + 1, dtype=jnp.int32)
+
+    def step(self, state: State, last: Array | None = None) -> tuple[State, Block]:
+        """Play a block, or its rounds up to `last`. What is oblivious in it is drawn before any of it is played."""
+        t = self.rounds_after(state.rounds)
+        noise, w = self.environment.draw(state.noise, t, last)
+        x, controller, block = self.play(state.x, state.controller, t, w, last)
+        return State(state.rounds + self.length if last is None else last, x, noise, controller), block

@@ -1,63 +1,23 @@
 """Simulate a controller on a problem, as one pure function."""
 
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jbandit.controllers.dap import FixedPolicy, Scheduled
-from jbandit.controllers.linear import Linear
-from jbandit.controllers.protocol import Controller
+from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.errors import InputError
+from jbandit.numerics import checks
 from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
-from jbandit.numerics.lanes import total_where
-from jbandit.numerics.pytree import Numeric, cast, exportable
-from jbandit.numerics.sharding import varying_like
-from jbandit.numerics.subclasses import behaves_as_built, overridden
-from jbandit.numerics.summation import Total
-from jbandit.problem.problem import Problem
-from jbandit.simulation.fast import FastRollout
-from jbandit.simulation.plain import PlainRollout
-from jbandit.simulation.rollout import Rollout
-
-
-@exportable
-class Rounds(NamedTuple):
-    """Every round. A leading axis of seeds comes first if `seed` was a vector."""
-
-    x: Array  # [T, d]
-    u: Array  # [T, k]
-    w: Array  # [T, d]
-    c: Array  # [T]
-    updated: Array  # [T], whether the learner updated at the end of the round
-    M: Array | None  # [T, H, k, d], the policy played
-
-
-@exportable
-class Outcome(NamedTuple):
-    """What `simulate` returns. Each array has the shape of `seed`."""
-
-    cost: Array  # J(T), or +inf where the run overflowed
-    updates: Array
-    diverged: Array
-    rounds: Rounds | None
-
-
-def rollout_of(problem: Problem, controller: Controller, seeds: Array, fast: bool = True) -> Rollout:
-    """The fast rollout if it applies. A subclass that overrides a method must be stepped, or it would be ignored."""
-    stepped = overridden(controller) & {"init", "act", "update", "policy", "updates"} or overridden(problem.plant)
-    scheduled = isinstance(controller, Scheduled) and behaves_as_built(controller.reduction(problem.plant))
-    if fast and not stepped and (scheduled or isinstance(controller, Linear | FixedPolicy)):
-        return FastRollout(problem, controller, seeds)
-    return PlainRollout(problem, controller, seeds)
-
-
-def require_controller(controller: Any) -> None:
-    if not isinstance(controller, Controller):
-        raise InputError(f"The controller is a {type(controller).__name__}. It must subclass jbandit.Controller.")
-    if jax.tree_util.all_leaves([controller]):
-        raise InputError(f"{type(controller).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")
+from jbandit.numerics.pytree import Numeric, cast, is_traced
+from jbandit.problem.problem import Problem, require_problem
+from jbandit.simulation import driver
+from jbandit.simulation.outcome import Final, Outcome, Rounds, outcome_of
+from jbandit.simulation.rollout import Block, Rollout, State
 
 
 def simulate(
@@ -66,52 +26,149 @@ def simulate(
     seed: Numeric,
     horizon: Numeric,
     *,
+    x0: Numeric = None,
+    start: Final | None = None,
+    checkpoints: Sequence[int] | np.ndarray | Array | None = None,
     max_horizon: int | None = None,
     record: bool = False,
     dtype: Any = None,
     fast: bool = True,
 ) -> Outcome:
-    """Play rounds 1 to `horizon`. It works under `jit`, `vmap` and `grad`, in memory that does not grow with T.
+    """Play rounds 1 to `horizon`. It works under `jit`, `vmap` and `grad`.
+
+    Without `record`, its memory does not grow with T, and that of a gradient grows as sqrt(T).
 
     Args:
         problem: The plant and its adversary.
         controller: Any `Controller`.
-        seed: An integer in [0, 2^32), or a vector of them. A vector is several times faster than `vmap` on a CPU.
+        seed: An integer in [0, 2^32) or a key, or a vector of them, which is several times faster than `vmap` on a CPU.
         horizon: T. It may be traced if `max_horizon` is given.
+        x0: The first state `[d]`, or `[seeds, d]`, in place of the problem's.
+        start: An earlier `outcome.final` to carry on from. Rounds, costs and updates still count from round 1.
+        checkpoints: Rounds at which to keep the cost so far, as `outcome.curve`.
         max_horizon: How many rounds to compute. Those after `horizon` are not counted.
-        record: Also return every round, up to `max_horizon`.
-        dtype: float32 or float64. The default is JAX's default float. float64 needs `jax.enable_x64()`.
+        record: Also return every round that this call plays, up to `max_horizon`.
+        dtype: float32 or float64. The default is that of `start`, or JAX's. float64 needs `jax.enable_x64()`.
         fast: False forces the round-by-round rollout, which gives the same trajectories.
     """
+    require_problem(problem)
     require_controller(controller)
-    rounds = rounds_to_play(horizon, max_horizon)
+    rounds, seeds = rounds_to_play(horizon, max_horizon), seed_words(seed)
     problem.require_rounds(rounds)
-    problem, controller = cast((problem, controller), floating_type(dtype))
-    return _simulate(problem, controller, seed_words(seed), last_round(horizon, rounds), rounds, record, fast)
+    played = 0 if start is None else _played(start, seeds.shape, x0, record, rounds if is_traced(horizon) else horizon)
+    x0 = None if x0 is None else checks.state("x0", x0, problem.plant.states, seeds.shape)
+    dtype = floating_type(start.cost.high.dtype if dtype is None and start is not None else dtype)
+    stops = None if checkpoints is None else _stops(checkpoints, played, rounds if is_traced(horizon) else horizon)
+    problem, controller, x0, start = cast((problem, controller, x0, start), dtype)
+    run = functools.partial(_simulate, problem, controller, seeds, x0, start, stops, rounds - played, record, fast)
+    outcome = run(last_round(horizon, rounds))
+    if record and (is_traced(horizon) or horizon < rounds):  # the record goes on where the run itself stops
+        return outcome._replace(rounds=run(np.int32(rounds)).rounds)
+    return outcome
 
 
-@jax.jit(static_argnums=(4, 5, 6))
+def _played(start: Final, seeds: tuple[int, ...], x0: Numeric, record: bool, horizon: int) -> int:
+    """How many rounds lie behind `start`, or 0 if that is traced."""
+    if not isinstance(start, Final):
+        raise InputError(f"start is a {type(start).__name__}. Give the `final` of an earlier outcome.")
+    if x0 is not None:
+        raise InputError("Give x0 or start, not both. To carry on from another state, use start._replace(x=...).")
+    if np.shape(start.t) != seeds:
+        raise InputError(f"start is for seeds of shape {np.shape(start.t)}, but seed has shape {seeds}.")
+    if is_traced(start.t):
+        if record:
+            raise InputError("A record's length is a shape, so with record the round of start cannot be traced.")
+        return 0
+    first, *others = np.unique(np.asarray(start.t)).tolist()
+    if others or first < 1:
+        raise InputError(f"The seeds of start must all be at one round from 1 on, but are at {[first, *others][:4]}.")
+    if first - 1 > horizon:
+        raise InputError(f"start has played {first - 1} rounds, but horizon, which counts from round 1, is {horizon}.")
+    return first - 1
+
+
+def _stops(checkpoints: Any, played: int, horizon: int) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct checkpoints in order, and the place of each given one among them."""
+    if is_traced(checkpoints):
+        raise InputError("checkpoints cannot be traced. Give a list or a NumPy array.")
+    rounds = checks.real("checkpoints", checkpoints, 1)
+    for wrong in rounds[(rounds % 1 != 0) | (rounds < max(played, 1)) | (rounds > horizon)]:
+        raise InputError(
+            f"checkpoints must be whole rounds from {max(played, 1)} to {horizon}, but one is {wrong:.10g}."
+        )
+    stops, places = np.unique(rounds.astype(np.int32), return_inverse=True)
+    return stops, places.astype(np.int32)
+
+
+@jax.jit(static_argnums=(6, 7, 8))
 def _simulate(
-    problem: Problem, controller: Controller, seed: Array, horizon: Array, rounds: int, record: bool, fast: bool
+    problem: Problem,
+    controller: Controller,
+    seed: Array,
+    x0: Array | None,
+    start: Final | None,
+    stops: tuple[Array, Array] | None,
+    span: int,
+    record: bool,
+    fast: bool,
+    horizon: Array,
 ) -> Outcome:
-    rollout = rollout_of(problem, controller, seed.reshape(-1), fast)
-
-    def step(carry: Any, _: None) -> Any:
-        state, cost, updates = carry
-        counted = (rollout.next_rounds(state) <= horizon)[:, None]
-        state, block = rollout.step(state)
-        cost = cost.plus(total_where(counted, block.c))
-        return (state, cost, updates + (counted & block.updated).sum(0, dtype=jnp.int32)), block if record else None
+    """`span` is the most rounds that this call may have to play."""
+    rollout = driver.rollout_of(problem, controller, seed.reshape(-1), fast)
+    run = driver.run_from(rollout, rollout.start(x0))
+    if start is not None:
+        run = _resumed(
+            rollout, run.state, jax.tree.map(lambda a: jnp.moveaxis(a if seed.ndim else a[None], 0, -1), start)
+        )
+    played, before = run.state.rounds, run.through[0].value()
+    # What is traced cannot be refused, so a run that makes no sense costs NaN.
+    valid = (horizon >= played) & (start is None or jnp.all((start.t == played + 1) & (start.t > 0)))
+    blocks = -(-span // rollout.length) + (start is not None)
+    later = None if stops is None else _later(stops[0], played)
+    run, curve, recorded = driver.play(rollout, run, horizon, blocks, later, record)
 
     def by_seed(array: Array) -> Array:
-        """From `[blocks, ..., n, lanes]` to `[*seeds, T, ...]`."""
-        array = jnp.moveaxis(array, (-1, -2), (0, 2))
-        return array.reshape(seed.size, -1, *array.shape[3:])[:, :rounds].reshape(*seed.shape, rounds, *array.shape[3:])
+        return jnp.moveaxis(array, -1, 0).reshape(seed.shape + array.shape[:-1])
 
-    start = (rollout.start(), Total.zero((seed.size,), problem.plant.dtype), jnp.zeros(seed.size, jnp.int32))
-    (_, total, updates), blocks = lax.scan(
-        step, varying_like(start, problem, controller, seed, horizon), length=-(-rounds // rollout.length)
-    )
-    cost = jnp.where(horizon < 0, jnp.nan, total.value()).reshape(seed.shape)
-    recorded = Rounds(*jax.tree.map(by_seed, blocks)) if record else None
-    return Outcome(cost, updates.reshape(seed.shape), jnp.isinf(cost), recorded)
+    if stops is not None and curve is not None:
+        curve = jnp.roll(curve, (stops[0] <= played).sum(), 0)
+        curve = by_seed(jnp.where((stops[0] == played)[:, None], before[None], curve)[stops[1]])
+    state, (total, updates) = run.state, run.through
+    t = jnp.broadcast_to(jnp.where(valid, state.rounds + 1, 0), updates.shape)
+    final = Final(t, state.x, rollout.unpack(state.controller), state.noise, total, updates)
+    cost = by_seed(jnp.where(valid, total.value(), jnp.nan))
+    rounds = None if recorded is None else Rounds(*jax.tree.map(by_seed, _in_order(recorded, played, span)))
+    return outcome_of(cost, jnp.isinf(cost), rounds, curve, jax.tree.map(by_seed, final))
+
+
+def _later(stops: Array, played: Array) -> Array:
+    """The stops that lie ahead come first, and the others become rounds that are never reached."""
+    return jnp.roll(jnp.where(stops > played, stops, 2**31 - 1), -(stops <= played).sum())
+
+
+def _resumed(rollout: Rollout, fresh: State, start: Final) -> driver.Run:
+    """`start` has its seeds last. A disturbance that cannot use what it remembers starts afresh."""
+    if start.x.shape != fresh.x.shape:
+        raise InputError(
+            f"start.x has shape {start.x.shape[:-1]} for each seed, but the plant has {len(fresh.x)} states."
+        )
+    if _layout(start.controller) != _layout(rollout.unpack(fresh.controller)):
+        raise InputError(
+            f"start.controller is not the state of this {type(rollout.controller).__name__} on this plant. "
+            "It must have the same class and sizes as the controller that made it."
+        )
+    noise = start.noise if _layout(start.noise) == _layout(fresh.noise) else fresh.noise
+    state = State(start.t[0] - 1, start.x.astype(fresh.x.dtype), noise, rollout.pack(start.controller))
+    return driver.run_from(rollout, state, (start.cost, start.updates))
+
+
+def _layout(tree: Any) -> Any:
+    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def _in_order(blocks: Block, played: Array, span: int) -> Block:
+    """From `[blocks, ..., n, lanes]` to `[span, ..., lanes]`. Only the first block can have ended early."""
+    n = blocks.c.shape[1]
+    place = jnp.arange(span, dtype=jnp.int32)
+    place += jnp.where(place < n - played % n, 0, played % n)
+    return jax.tree.map(lambda a: jnp.moveaxis(a, -2, 1).reshape(-1, *a.shape[1:-2], a.shape[-1])[place], blocks)

@@ -15,16 +15,16 @@ from jbandit import __version__
 from jbandit.controllers import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
+from jbandit.execution.fingerprint import fingerprint
+from jbandit.execution.jobs import JobResult
 from jbandit.numerics.settings import study_settings
 from jbandit.numerics.streams import GENERATOR
 from jbandit.simulation.simulate import simulate
-from jbandit.study.document import plain, to_result
-from jbandit.study.entries import Entry
-from jbandit.study.fingerprint import fingerprint
-from jbandit.study.resolve import Resolved
+from jbandit.study.plan import Resolved
 from jbandit.study.result import FORMAT_VERSION
-from jbandit.study.runner import JobResult
-from jbandit.study.study import Study
+from jbandit.study.schema.controllers import Entry
+from jbandit.study.schema.document import plain, to_result
+from jbandit.study.schema.study import Study
 
 CHECKPOINTS = 40
 _RUN = ("controller", "horizon", "seed")
@@ -73,11 +73,11 @@ def assemble(study: Study, resolved: Resolved, done: Sequence[JobResult], extras
 
 def _comparator_variables(records: list[dict[str, Any]]) -> dict[str, Any]:
     variables: dict[str, Any] = {"comparator_converged": ("horizon", [record["converged"] for record in records])}
-    if "K" in records[0]:
+    if all("K" in record for record in records):
         variables["comparator_gain"] = (("horizon", "input", "state"), [record["K"] for record in records])
         for key in ("kappa", "gamma"):
             variables[f"comparator_{key}"] = ("horizon", [record.get(key, np.nan) for record in records])
-    if "M" in records[0]:
+    if all("M" in record and len(record["M"]) == len(records[0]["M"]) for record in records):
         dimensions = ("horizon", "comparator_lag", "input", "state")
         variables["comparator_policy"] = (dimensions, [record["M"] for record in records])
     return variables
@@ -109,7 +109,7 @@ def _pasteable(entry: Entry, record: dict[str, Any]) -> str:
             return f"[{', '.join(map(inline, value))}]"
         return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
 
-    tuning = {} if entry.kind in ("linear", "python") else {"tuning": "manual"}
+    tuning = {} if entry.family is None or entry.family.ranges is None else {"tuning": "manual"}
     table = plain({"kind": entry.kind, **tuning, **dict(sorted(record["settings"].items()))}, str)
     return "".join(f"{key} = {inline(value)}\n" for key, value in table.items())
 

@@ -7,34 +7,43 @@ from typing import Any
 import numpy as np
 
 from jbandit import theory
+from jbandit.controllers import Linear
+from jbandit.controllers.family import Family
 from jbandit.errors import InputError
+from jbandit.execution.machine import this_machine
+from jbandit.problem.adaptive import is_adaptive
 from jbandit.problem.matrices import spectral_radius
-from jbandit.study import families, resolve, sizes
-from jbandit.study.entries import Entry
-from jbandit.study.machine import this_machine
+from jbandit.study import plan, sizes
 from jbandit.study.run import plant_notes
-from jbandit.study.study import Study, load_study
-from jbandit.study.tables import located
+from jbandit.study.schema.controllers import Entry
+from jbandit.study.schema.document import plain
+from jbandit.study.schema.keys import located
+from jbandit.study.schema.study import Study, load_study
 
 _ALWAYS = ("memory", "radii", "step_size", "curvature", "regulariser", "bound")
+_OURS = ("bound", "low_order", "constants", "notes", "beats_K0", "learns")
 _BASE_BYTES = 5 * 10**8  # Python, JAX and the compiler
 _START_SECONDS, _COMPILE_SECONDS, _SEARCH_SECONDS = 3, 3, 25
 
 
-def explain_study(
-    study: Study | Any, *, search: bool = False, progress: resolve.Progress | None = None
-) -> dict[str, Any]:
+def explain_study(study: Study | Any, *, search: bool = False, progress: plan.Progress | None = None) -> dict[str, Any]:
     """The plant, its certificate, the paper's assumptions, each controller's constants, and the resources needed.
 
     The answer holds only what JSON can. Constants that `tuning = "auto"` has yet to find are None, unless `search`.
     """
     study = study if isinstance(study, Study) else load_study(study)
     progress = progress or (lambda stage, share: None)
-    plant, comparators = study.problem.plant, resolve.comparator_records(study, progress)
-    controllers = []
+    plant, refusals, controllers = study.problem.plant, [], []
+    try:
+        comparators = plan.comparator_records(study, progress)
+    except InputError as error:
+        if not is_adaptive(study.problem.disturbance):
+            raise
+        refusals.append(f"The run will be refused. {error}")
+        comparators = {str(T): {"converged": False, "method": "no fit is possible"} for T in study.horizons}
     for entry in study.entries:
         waits = entry.tuning == "auto" and not search and entry.name not in study.resolved.get("controller", {})
-        records = {} if waits else resolve.controller_records(study, entry, comparators, progress)
+        records = {} if waits else plan.controller_records(study, entry, comparators, progress)
         for horizon in study.horizons:
             record = records.get(str(horizon), {"settings": entry.settings})
             controllers.append(_controller(study, entry, horizon, record, comparators[str(horizon)]))
@@ -42,8 +51,14 @@ def explain_study(
         warnings = plant_notes(study)
     except InputError as error:
         warnings = [*study.notes, f"The run will be refused. {error}"]
-    matrices = {"A": plant.A, "B": plant.B, "K0": plant.K0, "spectral_radius": spectral_radius(plant.closed_loop())}
-    certificate = dict.fromkeys(("kappa", "gamma", "diagonal")) | resolve.certificate_of(study, plant.K0)
+    matrices = {
+        "A": plant.A,
+        "B": plant.B,
+        "K0": plant.K0,
+        "x0": study.problem.x0,
+        "spectral_radius": spectral_radius(plant.closed_loop()),
+    }
+    certificate = dict.fromkeys(("kappa", "gamma", "diagonal")) | plan.certificate_of(study, plant.K0)
     return _as_json(
         {
             **{key: study.document[key] for key in ("title", "horizons", "seeds", "first_seed", "dtype")},
@@ -55,7 +70,7 @@ def explain_study(
             ],
             "controllers": controllers,
             "resources": _resources(study, controllers),
-            "warnings": warnings,
+            "warnings": warnings + refusals,
         }
     )
 
@@ -63,13 +78,18 @@ def explain_study(
 def _controller(
     study: Study, entry: Entry, horizon: int, record: dict[str, Any], comparator: dict[str, Any]
 ) -> dict[str, Any]:
-    settings = {key: families.at_horizon(key, value, horizon) for key, value in record["settings"].items()}
+    if entry.family is None:
+        settings = Family(plan.controller_of(entry, record, horizon)).defaults()
+    else:
+        settings = plain(entry.family.at_horizon(entry.settings | record["settings"], horizon), str)
     found = {"name": entry.name, "kind": entry.kind, "tuning": entry.tuning, "horizon": horizon}
+    # A user's field may have any name, and must not pass for one of ours.
+    settings = {f"{key}_" if key in (*found, *_OURS) else key: value for key, value in settings.items()}
     found |= dict.fromkeys(_ALWAYS) | settings | {key: value for key, value in record.items() if key != "settings"}
     if entry.tuning != "theory":
         return found
     with located(f"controller {entry.name!r}"):
-        start = theory.learning_horizon(study.problem, **resolve.theory_options(entry, comparator))
+        start = theory.learning_horizon(study.problem, **plan.theory_options(entry, comparator))
     found |= {"learns": horizon >= start, "learning_horizon": start}
     if "K" in comparator:
         M = theory.imitate(study.problem.plant, np.array(comparator["K"]), settings["memory"])
@@ -79,8 +99,10 @@ def _controller(
 
 def _resources(study: Study, controllers: list[dict[str, Any]]) -> dict[str, Any]:
     (d, k), slots = study.problem.plant.B.shape, this_machine().slots
-    runs = [(c["kind"], c["memory"] or 4, c["horizon"]) for c in controllers] + [("linear", 0, study.horizons[-1])]
-    work = sum(sizes.seconds_per_round(kind, d, k, H) * T for kind, H, T in runs) * len(study.seeds)
+    classes = {entry.name: None if entry.family is None else entry.family.cls for entry in study.entries}
+    runs = [(classes[c["name"]], sizes.memory_in(c) or 4, c["horizon"]) for c in controllers]
+    runs.append((Linear, 0, study.horizons[-1]))
+    work = sum(sizes.seconds_per_round(cls, d, k, H) * T for cls, H, T in runs) * len(study.seeds)
     work *= np.dtype(study.dtype).itemsize / 4
     searches = sum(entry.tuning == "auto" for entry in study.entries)
     waiting = _START_SECONDS + _COMPILE_SECONDS * len({run[:2] for run in runs}) + _SEARCH_SECONDS * searches

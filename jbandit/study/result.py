@@ -10,8 +10,8 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
+from jbandit import atomic
 from jbandit.errors import InputError
-from jbandit.files import atomic
 
 FORMAT_VERSION = 1
 

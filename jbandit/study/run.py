@@ -11,12 +11,15 @@ import numpy as np
 import xarray as xr
 
 from jbandit.controllers import Linear
+from jbandit.controllers.family import Family
 from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
-from jbandit.simulation.resumable import NUMBERS_VERSION
-from jbandit.study import dataset, limits, precision, sizes
-from jbandit.study.fingerprint import fingerprint
-from jbandit.study.resolve import (
+from jbandit.execution.fingerprint import fingerprint
+from jbandit.execution.jobs import Job, run_jobs
+from jbandit.execution.store import Store
+from jbandit.simulation.driver import NUMBERS_VERSION
+from jbandit.study import dataset, precision, sizes
+from jbandit.study.plan import (
     Progress,
     Resolved,
     comparator_of,
@@ -25,9 +28,8 @@ from jbandit.study.resolve import (
     controller_records,
 )
 from jbandit.study.result import save_result
-from jbandit.study.runner import Job, run_jobs
-from jbandit.study.store import Store
-from jbandit.study.study import Study, load_study
+from jbandit.study.schema import limits
+from jbandit.study.schema.study import Study, load_study
 
 
 def run_study(
@@ -76,8 +78,10 @@ def _run(study: Study, notes: list[str], store: Store | None, client: Any, progr
         notes = notes + precision.check_loop(study.problem, np.array(records[-1]["K"]), "the comparator")
     extras: dict[str, list[Any]] = {}
     if study.comparator["kind"] != "none":
-        extras["comparator"] = [comparator_of(record) for record in records]
-    if any(entry.tuning == "auto" or (entry.kind == "linear" and not entry.settings) for entry in study.entries):
+        extras["comparator"] = [comparator_of(study, *pair) for pair in zip(records, study.horizons, strict=True)]
+    if any(
+        entry.tuning == "auto" or (entry.family == Family(Linear) and not entry.settings) for entry in study.entries
+    ):
         extras["K0"] = [Linear()] * len(study.horizons)
     jobs = [
         Job(_canonical(study, controller), horizon, dataset.checkpoints(horizon))
@@ -103,12 +107,19 @@ def _resolve(study: Study, store: Store | None, progress: Progress) -> Resolved:
     def kept(name: str, compute: Callable[[], Any]) -> Any:
         return compute() if store is None else store.remember(name, compute)
 
-    comparator = kept("comparator", lambda: comparator_records(study, progress))
+    # The study's identity does not cover users' code, so what depends on any has that in its name.
+    own = f" {fingerprint(study.comparator)}" if "given" in study.comparator else ""
+    comparator = kept(f"comparator{own}", lambda: comparator_records(study, progress))
     resolved = Resolved(comparator, {})
     # A mistake in the constants of any other controller shows before a search is paid for.
     for i, entry in sorted(enumerate(study.entries), key=lambda pair: pair[1].tuning == "auto"):
         compute = functools.partial(controller_records, study, entry, comparator, progress)
-        resolved.controller[entry.name] = kept(f"controller-{i}", compute) if entry.tuning == "auto" else compute()
+        if entry.tuning == "auto":
+            own = (
+                f" {fingerprint(entry.family.model, entry.settings)}" if entry.kind == "python" and entry.family else ""
+            )
+            compute = functools.partial(kept, f"controller-{i}{own}", compute)
+        resolved.controller[entry.name] = compute()
         _playable(study, i, resolved, study.horizons[-1])
     return resolved
 
@@ -116,7 +127,7 @@ def _resolve(study: Study, store: Store | None, progress: Progress) -> Resolved:
 def _playable(study: Study, index: int, resolved: Resolved, horizon: int) -> Controller:
     entry = study.entries[index]
     record = resolved.controller[entry.name][str(horizon)]
-    if (memory := record["settings"].get("memory", 0)) > limits.MEMORY:
+    if (memory := sizes.memory_in(record["settings"])) > limits.MEMORY and entry.tuning == "theory":
         raise InputError(
             f"controller {entry.name!r}: the paper's memory H is {memory:,} on this plant, but the limit is "
             f'{limits.MEMORY:,}. Use tuning = "auto", or a K0 that damps the plant faster.'

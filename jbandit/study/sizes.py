@@ -1,18 +1,25 @@
 """The memory, disk and time that a study needs."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from jbandit.controllers.protocol import Controller
-from jbandit.study import limits
-from jbandit.study.chunks import working_bytes
+from jbandit.execution.chunks import working_bytes
+from jbandit.execution.machine import this_machine
 from jbandit.study.dataset import CHECKPOINTS
-from jbandit.study.machine import this_machine
-from jbandit.study.study import Study
+from jbandit.study.schema import limits
+from jbandit.study.schema.study import Study
 
 # The result is held as it arrives, as it is assembled and as the bytes of its file.
 COPIES = 3
+
+
+def memory_in(settings: Mapping[str, Any]) -> int:
+    """The memory that they state, or 0. A user's own field of that name may hold anything."""
+    return memory if isinstance(memory := settings.get("memory"), int) else 0
 
 
 def result_bytes(study: Study, memory: int = 1) -> int:
@@ -21,7 +28,7 @@ def result_bytes(study: Study, memory: int = 1) -> int:
     size = 8 * runs * len(study.horizons) * (CHECKPOINTS + 5)
     if study.record == "rounds":
         d, k = study.problem.plant.B.shape
-        memory = max(memory, *(entry.settings.get("memory", 1) for entry in study.entries))
+        memory = max(memory, *(memory_in(entry.settings) for entry in study.entries))
         size += runs * study.horizons[0] * ((2 * d + k + 1 + memory * k * d) * np.dtype(study.dtype).itemsize + 1)
     return size
 
@@ -40,9 +47,10 @@ def require_room_for(study: Study, name: str, controller: Controller, memory: in
     limits.require_memory(size, f"Controller {name!r}", "Use a shorter memory.")
 
 
-def seconds_per_round(kind: str, states: int, inputs: int, memory: int) -> float:
-    """A rough model of one core's time for one seed-round in float32, read off the benchmark."""
-    if kind == "fitted-cost":
-        return 250e-9 * (states + inputs) ** 1.2
-    slowdown = {"linear": 0, "blc": 1, "minibatch": 2.5}.get(kind, 20)
-    return 1e-9 * (1 + 1.5 * states + 0.1 * states**2 + slowdown * (1 + 0.22 * memory * states * inputs))
+def seconds_per_round(cls: type | None, states: int, inputs: int, memory: int) -> float:
+    """A rough model of one core's time for one seed-round in float32, read off the benchmark.
+
+    A class may say what it adds to the plant's own time. The default is for a learner that steps in every round.
+    """
+    added = getattr(cls, "_nanoseconds", lambda d, k, H: 20 + 4.4 * H * d * k)(states, inputs, memory)
+    return 1e-9 * (1 + 1.5 * states + 0.1 * states**2 + added)

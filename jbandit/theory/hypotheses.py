@@ -8,14 +8,16 @@ import numpy as np
 from jbandit.errors import InputError, suggestion
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import is_traced
+from jbandit.numerics.subclasses import is_ours
+from jbandit.problem.adaptive import AdaptiveDisturbance, is_adaptive
 from jbandit.problem.certificates import Certificate, certify
 from jbandit.problem.costs import Separable, bounds_of, is_altered
 from jbandit.problem.disturbance import CustomDisturbance, Disturbance, Sum, facts_of
-from jbandit.problem.problem import Problem
+from jbandit.problem.problem import Problem, require_problem
 
 CONSTANTS = ("kappa", "gamma", "kappa_B", "W", "C", "G", "alpha", "beta", "sigma")
 
-_ALWAYS = ("strong stability", "bounded noise", "bounded costs")
+_ALWAYS = ("an oblivious adversary", "a start at rest", "strong stability", "bounded noise", "bounded costs")
 NEEDS = {
     "strongly-convex": (
         *_ALWAYS,
@@ -45,7 +47,7 @@ def assumptions(problem: Problem, *, constants: Mapping[str, float] | None = Non
     for a built-in one that is known to break it.
     """
     problem, given = on_host(problem), checked_constants(constants)
-    return [*_stability(problem), *_noise(problem, given), *_costs(problem, given)]
+    return [*_setting(problem), *_stability(problem), *_noise(problem, given), *_costs(problem, given)]
 
 
 def require_assumptions(problem: Problem, regime: str, constants: Mapping[str, float]) -> None:
@@ -60,8 +62,7 @@ def require_assumptions(problem: Problem, regime: str, constants: Mapping[str, f
 
 
 def on_host(problem: Problem) -> Problem:
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem is a {type(problem).__name__}. Use Problem(plant, disturbance, cost).")
+    require_problem(problem)
     if is_traced(problem):
         raise InputError("The paper's constants set the memory, which is a shape, so the problem must not be traced.")
     return problem
@@ -90,6 +91,16 @@ def input_bound(problem: Problem) -> float:
     return max(1.0, float(np.linalg.norm(np.asarray(problem.plant.B, np.float64), 2)))
 
 
+def _setting(problem: Problem) -> list[Assumption]:
+    """What the paper takes for granted. Each is listed only where it fails."""
+    broken = {
+        "an oblivious adversary": is_adaptive(problem.disturbance)
+        and "the disturbance is adaptive, so the paper's theorems do not cover it.",
+        "a start at rest": not problem.starts_at_rest and "x0 is not zero, so the paper's theorems do not cover it.",
+    }
+    return [Assumption(name, False, detail) for name, detail in broken.items() if detail]
+
+
 def _stability(problem: Problem) -> list[Assumption]:
     def described(found: Certificate) -> str:
         return f"K0 has kappa = {found.kappa:.4g} and gamma = {found.gamma:.4g}."
@@ -110,7 +121,7 @@ def _stability(problem: Problem) -> list[Assumption]:
 def _is_custom(disturbance: Disturbance) -> bool:
     if isinstance(disturbance, Sum):
         return any(_is_custom(part) for part in disturbance.parts)
-    return isinstance(disturbance, CustomDisturbance) or not type(disturbance).__module__.startswith("jbandit.")
+    return isinstance(disturbance, CustomDisturbance | AdaptiveDisturbance) or not is_ours(type(disturbance))
 
 
 def _noise(problem: Problem, given: Mapping[str, float]) -> list[Assumption]:

@@ -12,7 +12,7 @@ from jbandit.cli import main
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jbandit.study.cache.use_compilation_cache", lambda: None)
+    monkeypatch.setattr("jbandit.execution.cache.use_compilation_cache", lambda: None)
     (tmp_path / "a.toml").write_text(TOML + 'name = "[bold] 50% & $a_b$"\n')
     return tmp_path
 

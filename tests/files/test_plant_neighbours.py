@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 from jbandit.errors import InputError
 from jbandit.files import read_plant
-from jbandit.study.study import load_study
+from jbandit.study.schema.study import load_study
 
 pytestmark = pytest.mark.usefixtures("in_process")
 E = np.diag([2.0, 4.0])

@@ -11,7 +11,7 @@ from jbandit.files import read_trace
 from jbandit.files.dialect import Dialect
 from jbandit.files.reading import Column, Reading
 from jbandit.files.tables import Table
-from jbandit.study.adversaries import Builder
+from jbandit.study.schema.adversaries import Builder
 
 LOAD = [1.25, 2.5, 4.75, 3.5]
 BODY = "1.25,7.5\n2.5,6.5\n4.75,8.5\n3.5,5.5\n"

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from jbandit.errors import InputError
 from jbandit.files import read_plant
 from jbandit.files.formats import open_file
-from jbandit.study.study import load_study
+from jbandit.study.schema.study import load_study
 
 TYPED = "A = [0.9 0.5; 0 0.8];\nB = [20 1; 0 3];\n"
 

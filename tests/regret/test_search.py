@@ -213,3 +213,13 @@ def test_recurrence_equals_a_loop(d, n):
     for j in range(n):
         states.append(states[-1] @ matrix.T + drive[:, j])
     assert_allclose(Recurrence(matrix).run(states[0], drive), np.stack(states, 1), atol=1e-12)
+
+
+@pytest.mark.parametrize("horizon", [200, 2**25])
+def test_the_way_back_from_x0_counts_once(horizon):
+    """Under x' = px + 1 the state goes from x0 to s = 1 / (1 - p) geometrically, and the gain is K = 0.9 - p."""
+    x0, p = 3 * horizon**0.5, np.linspace(-0.9, 0.9, 180_001)
+    s = 1 / (1 - p)
+    costs = (1 + (0.9 - p) ** 2) * (horizon * s**2 + 2 * s * (x0 - s) / (1 - p) + (x0 - s) ** 2 / (1 - p**2))
+    fit = best_linear(Problem(Plant(0.9, 1, 0.1), Constant(1.0), Quadratic(), x0=x0), horizon)
+    assert fit.controller.K.item() == pytest.approx(0.9 - p[costs.argmin()], abs=2e-3)

@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from examples import CONTROLLERS, PLANT, PROBLEM
-from runner_cases import python
+from job_cases import python
 
 import jbandit
 from jbandit import Feedback, InputError, Plant, Problem, bco, pytree, simulate, theory

@@ -8,9 +8,9 @@ import pytest
 from jbandit import Controller, InputError, Plant, Problem, pytree, simulate
 from jbandit.controllers import BLC, FixedPolicy, Linear
 from jbandit.numerics.pytree import cast
+from jbandit.policies.lags import convolve
 from jbandit.problem import L1, Constant, CustomCost, Quadratic, Uniform
-from jbandit.simulation.fast import convolve
-from jbandit.simulation.resumable import advance, begin
+from jbandit.simulation.driver import advance, begin
 
 A, B = [[1, 1], [0, 1]], [[0], [1]]
 PROBLEM = Problem(Plant(A, B), Uniform(np.sqrt(3)), Quadratic())
@@ -186,8 +186,6 @@ def test_the_convolution_in_groups_of_lags(memory, states):
 def test_a_state_that_changes_shape_is_refused(after):
     @pytree
     class Shifting(Linear):
-        _takes_lanes = False
-
         def init(self, plant, key):
             return jnp.zeros(2)
 

@@ -102,7 +102,7 @@ def test_a_result_repeats_its_study_without_its_files(tmp_path):
 
 def test_tuned_constants_can_be_pasted_and_are_reused(monkeypatch):
     first = run_study(study(horizons=400, controller=[{"kind": "blc", "memory": 1, "budget": 2e5}]))
-    monkeypatch.setattr("jbandit.study.tuning.search", lambda *a, **k: pytest.fail("searched again"))
+    monkeypatch.setattr("jbandit.tuning.search.search", lambda *a, **k: pytest.fail("searched again"))
     pasted = run_study(study(horizons=400, controller=[tomllib.loads(first["settings"].item())]))
     xr.testing.assert_equal(pasted["regret"], first["regret"])
     xr.testing.assert_identical(run_study(first), first)

@@ -1,0 +1,111 @@
+"""How a controller declares where the pilot search should look.
+
+A built-in one guesses each setting from the scales of the problem, and the search moves logarithms about that guess.
+The guesses balance what exploring costs against the noise of the gradient estimate, for a cost that is quadratic in M.
+Each has the units of its setting, so rescaling the cost or the noise moves the whole range with it.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from jbandit.controllers.settings import Key, Settings
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+
+
+class Scales(NamedTuple):
+    cost: float  # of K0, per round
+    policy: float  # the norm of a random M that doubles that cost
+    entries: int  # dk
+    settling: float  # the time constant of A - B K0, in rounds
+
+    @property
+    def curvature(self) -> float:
+        return 2 * self.cost / self.policy**2
+
+
+class Point(NamedTuple):
+    """A candidate: a memory, and the logarithm of each searched setting over its guess."""
+
+    memory: int
+    logs: Mapping[str, float]
+
+    def times(self, name: str) -> float:
+        return math.exp(self.logs.get(name, 0.0))
+
+
+class Ranges:
+    """In each method, `known` holds the settings that were given and the defaults of the rest."""
+
+    keys: ClassVar[Mapping[str, Key]] = {}  # settings that steer the search, and are no fields
+    measured: ClassVar[bool] = True  # whether `guess` takes the problem's scales and a memory
+
+    def searched(self, known: Settings) -> list[str]:
+        """The settings to find, unless they are given."""
+        return []
+
+    def memories(self, settling: float) -> list[int]:
+        """At most three, to search side by side. By default, for a learner whose credit reaches back only H rounds."""
+        return [2, 3, longest_memory(settling) + 1]
+
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        """The searched settings at a point. Their powers of T carry them from this horizon to longer ones."""
+        return {}
+
+    def shortlist(self, known: Settings) -> list[Settings]:
+        """A few candidates to compare in place of a search. The first is the default."""
+        return []
+
+    def remarks(self, settings: Settings) -> list[str]:
+        """What a user should know about settings that they stated."""
+        return []
+
+
+class Intervals(Ranges):
+    """A user's ranges: `{name: (low, high)}`, on a logarithmic scale where both ends are positive."""
+
+    measured = False
+
+    def __init__(self, ends: Any, whole: Collection[str]) -> None:
+        self.ends, self.whole = {}, whole
+        for name, pair in ends.items():
+            pair = checks.real(f"The range of {name}", pair)
+            if pair.shape != (2,) or not pair[0] < pair[1]:
+                raise InputError(f"The range of {name} must be (low, high) with low < high, not {pair.tolist()}.")
+            self.ends[name] = pair.tolist()
+
+    def searched(self, known: Settings) -> list[str]:
+        return list(self.ends)
+
+    def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
+        return {name: self._value(name, z) for name, z in point.logs.items()}
+
+    def _value(self, name: str, z: float) -> float:
+        # A sine reaches both ends, and leaves no flat ground beyond them for the search to get lost on.
+        (low, high), share = self.ends[name], (1 + math.sin(z)) / 2
+        value = low * (high / low) ** share if low > 0 else low + share * (high - low)
+        if name in self.whole:
+            return min(max(round(value), math.ceil(low)), math.floor(high))
+        digits = 3 + max(0, math.ceil(math.log10(max(abs(low), abs(high)) / (high - low))))
+        return min(max(float(f"{value:.{digits}g}"), low), high)
+
+
+def longest_memory(settling: float) -> int:
+    return 4 if settling < 12 else 8
+
+
+def falling_radii(first: float, point: Point) -> list[float]:
+    """The coordinate "decay" is how fast they fall with the lag."""
+    rate = min(point.times("decay") / point.memory, 10 / point.memory)
+    return [short(first * point.times("radii") * math.exp(-rate * lag)) for lag in range(point.memory)]
+
+
+def law(value: float, T: int, power: float) -> Settings:
+    """The power of the horizon that has `value` at T."""
+    return {"scale": short(value / T**power), "power": power}
+
+
+def short(value: float) -> float:
+    """Three digits: what the pilots run is exactly what a user pastes."""
+    return float(f"{value:.3g}")

@@ -1,0 +1,47 @@
+"""Where tiles are played: on this machine's threads, or (in cluster.py) on Dask workers."""
+
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Protocol
+
+from jbandit.controllers.protocol import Controller
+from jbandit.execution.machine import Machine, this_machine
+from jbandit.execution.tiles import Chunk, Tile, play
+from jbandit.problem.problem import Problem
+
+TURN_SECONDS = 1.0
+
+
+class Pool(Protocol):
+    def machine(self) -> Machine:
+        """All that the pool has now."""
+
+    def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
+        """Give the tile one turn of `tiles.play`."""
+
+    def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
+        """What a finished turn gave."""
+
+    def close(self) -> None:
+        """Drop the turns that have not started."""
+
+
+class Threads:
+    """A thread for each device or core. Compiled calls release the interpreter's lock."""
+
+    def __init__(self, problem: Problem, controllers: Sequence[Controller]) -> None:
+        self._problem, self._controllers, self._machine = problem, controllers, this_machine()
+        self._executor = ThreadPoolExecutor(self._machine.slots, "jbandit")
+
+    def machine(self) -> Machine:
+        return self._machine
+
+    def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
+        controller = self._controllers[tile.controller]
+        return self._executor.submit(play, self._problem, controller, tile, chunk, pace, TURN_SECONDS)
+
+    def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
+        return turn.result()
+
+    def close(self) -> None:
+        self._executor.shutdown(cancel_futures=True)

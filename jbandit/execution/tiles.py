@@ -1,0 +1,152 @@
+"""Play one tile of seeds for a short while. Threads and Dask workers run the same function, on plain host arrays."""
+
+import collections
+import contextlib
+import functools
+import re
+import threading
+import time
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array, lax
+
+from jbandit.controllers.protocol import Controller
+from jbandit.execution.chunks import next_pace
+from jbandit.execution.machine import cores
+from jbandit.numerics.pytree import is_key
+from jbandit.numerics.settings import study_settings
+from jbandit.numerics.summation import Total
+from jbandit.problem.problem import Problem
+from jbandit.simulation.compiler import compiled
+from jbandit.simulation.driver import advance, begin
+
+STOPS = 32  # readings in one call. It is fixed, so that all horizons share a compilation
+
+
+class Tile(NamedTuple):
+    controller: int  # its place in the list of controllers
+    seeds: range
+    lanes: int  # at least len(seeds)
+    checkpoints: tuple[int, ...]
+
+
+class Chunk(NamedTuple):
+    """A tile after `rounds` rounds. The readings are those at the checkpoints that it has passed."""
+
+    rounds: int
+    costs: np.ndarray  # [passed, seeds], float64
+    updates: np.ndarray  # [passed, seeds]
+    state: list[np.ndarray]  # empty before the first round and after the last
+
+    @staticmethod
+    def unplayed(tile: Tile) -> "Chunk":
+        return Chunk(0, np.zeros((0, len(tile.seeds))), np.zeros((0, len(tile.seeds)), np.int32), [])
+
+    def to_arrays(self) -> dict[str, Any]:
+        state = {f"state{i}": leaf for i, leaf in enumerate(self.state)}
+        return {"rounds": np.int64(self.rounds), "costs": self.costs, "updates": self.updates, **state}
+
+    @staticmethod
+    def from_arrays(arrays: dict[str, np.ndarray]) -> "Chunk":
+        state = [arrays[f"state{i}"] for i in range(len(arrays) - 3)]
+        return Chunk(int(arrays["rounds"]), arrays["costs"], arrays["updates"], state)
+
+
+def play(
+    problem: Problem, controller: Controller, tile: Tile, chunk: Chunk, pace: int, seconds: float
+) -> tuple[Chunk, int]:
+    """Carry `chunk` on for about `seconds`, starting with calls of `pace` rounds. Also returns a better pace."""
+    # Spare lanes repeat the last seed, so they can do nothing that it does not.
+    seeds = np.minimum(tile.seeds.start + tile.seeds.step * np.arange(tile.lanes), max(tile.seeds)).astype(np.uint32)
+    deadline, horizon = time.monotonic() + seconds, tile.checkpoints[-1]
+    with study_settings(problem.plant.A.dtype), _least_busy_device() as device:
+        given = jax.device_put((problem, controller, seeds), device)
+        leaves, structure = jax.tree.flatten(given)
+        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
+        start, carry_on = (_shared(function, signature) for function in (_begin, _advance))
+        # A first state that ignores the seeds is tied to no device, and that alone would compile `_advance` twice.
+        state = jax.device_put(chunk.state if chunk.rounds else start(*given), device)
+        while True:
+            ahead = tile.checkpoints[len(chunk.costs) :][:STOPS]
+            stop, started = min(chunk.rounds + pace, ahead[-1]), time.monotonic()
+            stops = np.minimum([*ahead, *[stop] * (STOPS - len(ahead))], stop).astype(np.int32)
+            state, totals, updates = carry_on(*given, state, stops)
+            passed = np.s_[: sum(checkpoint <= stop for checkpoint in ahead), : len(tile.seeds)]
+            costs = np.concatenate([chunk.costs, totals.on_host()[passed]])
+            pace = next_pace(pace, stop - chunk.rounds, time.monotonic() - started)
+            chunk = Chunk(stop, costs, np.concatenate([chunk.updates, np.asarray(updates)[passed]]), [])
+            if stop == horizon:
+                return chunk, pace
+            if time.monotonic() >= deadline:
+                return chunk._replace(state=jax.device_get(state)), pace
+
+
+def _begin(problem: Problem, controller: Controller, seeds: Array) -> list[Array]:
+    return _plain(begin(problem, controller, seeds))
+
+
+def _advance(
+    problem: Problem, controller: Controller, seeds: Array, state: list[Array], stops: Array
+) -> tuple[list[Array], Total, Array]:
+    # `begin` is traced only for its structure and its types of key. The compiler drops it.
+    models, structure = jax.tree.flatten(begin(problem, controller, seeds))
+    leaves = [
+        jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(model)) if is_key(model) else leaf
+        for leaf, model in zip(state, models, strict=True)
+    ]
+    run, totals, updates = advance(problem, controller, seeds, jax.tree.unflatten(structure, leaves), stops)
+    return _plain(run), totals, updates
+
+
+def _plain(run: Any) -> list[Array]:
+    """Leaves that come back from a file as they were: no typed keys, and no weak types."""
+    leaves = [jax.random.key_data(leaf) if is_key(leaf) else jax.numpy.asarray(leaf) for leaf in jax.tree.leaves(run)]
+    return [lax.convert_element_type(leaf, leaf.dtype) for leaf in leaves]
+
+
+_guard = threading.Lock()
+_busy: collections.Counter[Any] = collections.Counter()
+
+
+@contextlib.contextmanager
+def _least_busy_device() -> Iterator[Any]:
+    with _guard:
+        device = min(jax.local_devices(), key=_busy.__getitem__)
+        _busy[device] += 1
+    try:
+        yield device
+    finally:
+        with _guard:
+            _busy[device] -= 1
+
+
+def _shared(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
+    with _guard:
+        return _compiled_once(compiled(function), signature)
+
+
+# jaxlib splits a batched LAPACK call over its thread pool, and waits for the parts on a thread of that pool. Programs
+# that do so on every thread at once wait for ever.
+_BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
+_lapack_turns = threading.Semaphore(max(1, cores() // 4))
+
+
+@functools.lru_cache(maxsize=1024)
+def _compiled_once(function: Any, signature: Any) -> Callable[..., Any]:
+    """Threads that meet a new signature together would each compile it. This lets one go first."""
+    lock = threading.Lock()
+    program: list[Any] = []
+
+    def call(*arguments: Any) -> Any:
+        with lock:
+            if not program:
+                lowered = function.lower(*arguments)
+                hazard = _BATCHED_LAPACK.search(lowered.as_text())
+                program.extend((lowered.compile(), _lapack_turns if hazard else contextlib.nullcontext()))
+        with program[1]:
+            return jax.block_until_ready(program[0](*arguments))
+
+    return call

@@ -1,0 +1,58 @@
+"""The paper's disturbance-action policies: u_t = -K0 x_t + sum_i M[i] w_{t-i}."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jbandit.numerics.lanes import UNROLLED, dot, matvec, pad_rank, stored, total
+from jbandit.numerics.sharding import varying_like
+from jbandit.numerics.streams import Stream
+from jbandit.problem.plant import Plant
+
+
+def zero_policy(plant: Plant, memory: int, stream: Stream) -> Array:
+    return stream.zeros((memory, plant.inputs, plant.states), plant.dtype)
+
+
+def no_past(plant: Plant, memory: int, stream: Stream) -> Array:
+    """The disturbances before round 1, `[memory, d, ...]`."""
+    return stream.zeros((memory, plant.states), plant.dtype)
+
+
+def remember(past: Array, newest: Array) -> Array:
+    """Shift `past [H, ...]`, which has the newest entry first."""
+    return jnp.concatenate([stored(newest)[None], stored(past[:-1])])
+
+
+def action(plant: Plant, M: Array, past: Array, x: Array) -> Array:
+    """u `[k, ...]` for `M [H, k, d, ...]` and `past [H, d, ...]`, whose first row is w_{t-1}."""
+    return total(dot(pad_rank(M, past.ndim + 1), past[:, None]).swapaxes(0, 1)) - matvec(plant.K0, x)
+
+
+def shared(M: Array, past: Array) -> Array:
+    """One policy `[H, k, d]` for all the seeds of `past`."""
+    return jnp.broadcast_to(pad_rank(M, past.ndim + 1), M.shape + past.shape[2:])
+
+
+def convolve(M: Array, history: Array) -> Array:
+    """sum_i M[i] w_{t-i} as `[k, n, lanes]`, for `M [H, k, d, lanes]` and `history [d, H + n, lanes]` in time order."""
+    H, k, d = M.shape[:3]
+    n, lanes = history.shape[1] - H, history.shape[2]
+    # One coordinate and a few lags at a time, which fit in the first-level cache. Zeros fill the last group.
+    groups = -(-H // UNROLLED)
+    lags = -(-H // groups)
+    spare = groups * lags - H
+    M, history = jnp.pad(M, [(0, spare), (0, 0), (0, 0), (0, 0)]), jnp.pad(history, [(0, 0), (spare, 0), (0, 0)])
+
+    def add_group(term: Array, place: Any) -> tuple[Array, None]:
+        j, first, zero = place[0], place[1] * lags, jnp.uint32(0)
+        for i in range(lags):
+            weights = lax.dynamic_slice(M, (first + i, zero, j, zero), (1, k, 1, M.shape[3]))[0]
+            term += weights * lax.dynamic_slice(history, (j, H + spare - 1 - first - i, zero), (1, n, lanes))
+        return stored(term), None
+
+    places = np.indices((d, groups), np.uint32).reshape(2, -1).T
+    nothing = varying_like(jnp.zeros((k, n, lanes), history.dtype), M, history)
+    return lax.scan(add_group, nothing, places, unroll=len(places) <= 4)[0]

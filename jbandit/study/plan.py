@@ -1,0 +1,170 @@
+"""The plan of a study: a controller for each entry and horizon, and a comparator for each horizon."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jbandit import theory
+from jbandit.controllers import BLC, FixedPolicy, Linear
+from jbandit.controllers.family import Family
+from jbandit.controllers.protocol import Controller, require_controller
+from jbandit.errors import InputError
+from jbandit.numerics.settings import study_settings
+from jbandit.problem.certificates import certify
+from jbandit.regret import Fit, best_dap, best_linear
+from jbandit.study.schema.controllers import Entry
+from jbandit.study.schema.keys import located
+from jbandit.study.schema.study import Study
+from jbandit.tuning import search
+
+# Each record is plain data, by horizon, so that it can be kept beside an unfinished run and written into the result.
+Records = dict[str, dict[str, Any]]
+Progress = Callable[[str, float], None]
+
+
+def _covers(study: Study, records: Records | None) -> bool:
+    return records is not None and all(str(horizon) in records for horizon in study.horizons)
+
+
+def comparator_records(study: Study, progress: Progress) -> Records:
+    """For each horizon: K or M, how it was found, whether that converged, and a gain's certificate."""
+    if _covers(study, study.resolved.get("comparator")):
+        return study.resolved["comparator"]
+    records = {}
+    for done, horizon in enumerate(study.horizons, 1):
+        with located("comparator"), study_settings("float64"):
+            records[str(horizon)] = _comparator_record(study, horizon)
+        progress("Fitting the comparator", done / len(study.horizons))
+    return records
+
+
+def _comparator_record(study: Study, horizon: int) -> dict[str, Any]:
+    problem, kind = study.problem, study.comparator["kind"]
+    if kind == "none":
+        return {"converged": True, "method": "none"}
+    if kind == "best-linear":
+        fit = best_linear(problem, horizon)
+    elif kind == "best-dap":
+        fit = best_dap(problem, horizon, study.comparator["memory"])
+    else:
+        fit = _given(study, horizon)
+    policy, record = fit.controller, {"converged": bool(fit.converged), "method": fit.method}
+    if type(policy) is FixedPolicy:
+        return record | {"M": np.asarray(policy.M, np.float64).tolist()}
+    if type(policy) is not Linear:
+        return record
+    gain = np.asarray(policy.gain(problem.plant), np.float64)
+    problem.plant.require_stabilising("K", gain)
+    return record | {"K": gain.tolist()} | certificate_of(study, gain)
+
+
+def _given(study: Study, horizon: int) -> Fit:
+    given: Any = study.comparator["given"] if "given" in study.comparator else Linear(study.comparator.get("K"))
+    chosen: Any = given if isinstance(given, Controller | Fit) else given(horizon)
+    fit = chosen if isinstance(chosen, Fit) else Fit(chosen, True, "given")
+    require_controller(fit.controller)
+    return fit
+
+
+def certificate_of(study: Study, gain: np.ndarray) -> dict[str, Any]:
+    """Nothing, where rounding leaves no certificate that can be verified. Only the theory needs one."""
+    try:
+        found = certify(study.problem.plant, gain)
+    except InputError:
+        return {}
+    return {"kappa": float(found.kappa), "gamma": float(found.gamma), "diagonal": bool(found.diagonal)}
+
+
+def comparator_of(study: Study, record: dict[str, Any], horizon: int) -> Controller:
+    return (
+        Linear(record["K"])
+        if "K" in record
+        else FixedPolicy(record["M"])
+        if "M" in record
+        else _given(study, horizon).controller
+    )
+
+
+def theory_options(entry: Entry, comparator: dict[str, Any]) -> dict[str, Any]:
+    gain = np.array(comparator["K"]) if "K" in comparator else None
+    regime = entry.settings.get("regime", "strongly-convex")
+    return {"regime": regime, "constants": entry.constants or None, "comparator_gain": gain}
+
+
+def controller_records(study: Study, entry: Entry, comparators: Records, progress: Progress) -> Records:
+    """For each horizon: the settings, and the theorem's bound or the pilot search's verdict."""
+    if entry.tuning == "manual" or entry.family is None:
+        ranges = None if entry.family is None else entry.family.ranges
+        notes = [] if ranges is None else ranges.remarks(entry.settings)
+        return {str(horizon): {"settings": entry.settings, "notes": notes} for horizon in study.horizons}
+    if _covers(study, earlier := study.resolved.get("controller", {}).get(entry.name)):
+        return earlier
+    with located(f"controller {entry.name!r}"):
+        if entry.tuning == "theory":
+            return {str(T): theory_record(study, entry, T, comparators[str(T)]) for T in study.horizons}
+        found = search.search(
+            study.problem,
+            entry.family,
+            entry.settings,
+            list(study.horizons),
+            dtype=np.dtype(study.dtype),
+            budget=entry.budget,
+            progress=lambda share: progress(f"Tuning {entry.name}", share),
+        )
+    return {
+        str(horizon): {"settings": _for_json(entry, tuned.settings), "beats_K0": bool(tuned.beats_K0)}
+        for horizon, tuned in zip(study.horizons, found, strict=True)
+    }
+
+
+def _for_json(entry: Entry, settings: dict[str, Any]) -> dict[str, Any]:
+    """What a user gave to their own class may be any object. It stays in the entry."""
+
+    def kept(name: str) -> bool:
+        return entry.kind != "python" or name not in entry.settings or isinstance(settings[name], int | float | str)
+
+    return {name: value for name, value in settings.items() if kept(name)}
+
+
+def theory_record(study: Study, entry: Entry, horizon: int, comparator: dict[str, Any]) -> dict[str, Any]:
+    tuned = theory.tune(study.problem, horizon, **theory_options(entry, comparator))
+    numbers = {key: float(getattr(tuned, key)) for key in ("step_size", "curvature", "regulariser")}
+    settings = (
+        Family(BLC).defaults()
+        | entry.settings
+        | {"memory": int(tuned.memory), "radii": np.asarray(tuned.radii).tolist()}
+    )
+    constants = {name: value for name, value in tuned.constants.items() if value is not None}
+    record: dict[str, Any] = {"settings": settings | numbers, "constants": constants}
+    record["notes"] = list(tuned.notes)
+    # The theorem is about Algorithm 1 itself. A variant gets its constants, but not its bound.
+    if not (settings["baseline"] or settings["average"] or settings["schedule"] != "random"):
+        record["bound"] = float(tuned.bound)
+        record |= {} if tuned.low_order is None else {"low_order": float(tuned.low_order)}
+    return record
+
+
+def controller_of(entry: Entry, record: dict[str, Any], horizon: int) -> Controller:
+    with located(f"controller {entry.name!r}"):
+        if entry.family is not None:
+            return entry.family.build(entry.settings | record["settings"], horizon)
+        custom: Any = entry.custom
+        require_controller(controller := custom if isinstance(custom, Controller) else custom(horizon))
+        return controller
+
+
+@dataclasses.dataclass(frozen=True)
+class Resolved:
+    comparator: Records
+    controller: dict[str, Records]  # by name
+
+    def document(self, study: Study) -> dict[str, Any]:
+        """The [resolved] table, which lets the result's study run again without any search."""
+        tuned = {entry.name: self.controller[entry.name] for entry in study.entries if entry.tuning != "manual"}
+        return {"digest": study.digest(), "comparator": self.comparator, "controller": tuned}
+
+    def notes(self) -> list[str]:
+        records = [(name, record) for name, by_horizon in self.controller.items() for record in by_horizon.values()]
+        return list(dict.fromkeys(f"{name}: {note}" for name, record in records for note in record.get("notes", ())))

@@ -1,0 +1,32 @@
+"""The [comparator] table, or the object that stands for it."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from jbandit.controllers import Linear
+from jbandit.controllers.protocol import Controller
+from jbandit.regret import Fit
+from jbandit.study.schema import limits
+from jbandit.study.schema.keys import Count, Numbers, Table, parse_kind
+
+
+class _BestDAP(Table):
+    memory: Annotated[Count, Field(le=limits.MEMORY)]
+
+
+class _Gain(Table):
+    K: Numbers = None
+
+
+COMPARATORS: dict[str, type[Table]] = {"best-linear": Table, "best-dap": _BestDAP, "linear": _Gain, "none": Table}
+
+
+def build_comparator(raw: Any) -> dict[str, Any]:
+    """From Python it may be a controller, a `Fit`, or a function from the horizon to either."""
+    if type(raw) is Linear:
+        raw = {"kind": "linear"} | ({} if raw.K is None else {"K": raw.K})
+    elif isinstance(raw, Controller | Fit) or callable(raw):
+        return {"kind": "python", "given": raw}
+    kind, table = parse_kind(COMPARATORS, raw, "comparator", "best-linear")
+    return {"kind": kind, **table.given()}

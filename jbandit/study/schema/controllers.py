@@ -1,0 +1,242 @@
+"""The [[controller]] tables, with their sweeps expanded. Each controller's class declares the keys of its table."""
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import AfterValidator, Field, create_model
+
+from jbandit.controllers import BLC
+from jbandit.controllers.family import Family
+from jbandit.controllers.protocol import Controller
+from jbandit.controllers.settings import KINDS, Key, is_power_law
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.arguments import MAX_HORIZON
+from jbandit.study.schema import limits
+from jbandit.study.schema.keys import (
+    Count,
+    NonNegative,
+    Numbers,
+    Positive,
+    Real,
+    Table,
+    kind_of,
+    located,
+    parse,
+    parse_kind,
+    respelled,
+    shown,
+)
+from jbandit.tuning.search import require_ranges
+
+
+class _PowerLaw(Table):
+    scale: NonNegative
+    power: Real
+
+
+class _Constants(Table):
+    kappa: Annotated[Real, Field(ge=1)] = 1
+    gamma: Annotated[Real, Field(gt=0, le=1)] = 1
+    kappa_B: Annotated[Real, Field(ge=1)] = 1
+    W: Positive = 1
+    C: Positive = 1
+    G: Positive = 1
+    alpha: Positive = 1
+    beta: Positive = 1
+    sigma: Positive = 1
+
+
+def _setting(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return value
+    if isinstance(value, bool) or not isinstance(value, int | float) or not 0 <= value < math.inf:
+        raise ValueError(f"must be a number of at least 0, or {{ scale = ..., power = ... }}, not {shown(value)}")
+    return float(value)
+
+
+class _Named(Table):
+    """Only the keys that the user wrote are read, so a default here sets nothing but `tuning`."""
+
+    name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")] = ""
+
+
+class _Tunable(_Named):
+    tuning: Literal["auto", "manual"] = "auto"
+    budget: Positive | None = None
+
+
+class _WithTheory(_Tunable):
+    tuning: Literal["auto", "manual", "theory"] = "auto"  # type: ignore[assignment]
+    constants: dict[str, Any] | None = None
+
+
+def _type(name: str, key: Key) -> Any:
+    if key.holds == "word":
+        return Literal[key.words]
+    count = Annotated[Count, Field(le=limits.MEMORY)] if name == "memory" else Count
+    types = {"switch": bool, "count": count, "real": Annotated[Any, AfterValidator(_setting)], "rounds": Any}
+    return types.get(key.holds, Numbers)
+
+
+@functools.cache
+def _model(cls: type) -> type[_Named]:
+    family = Family(cls)
+    base = _WithTheory if cls is BLC else _Named if family.ranges is None else _Tunable
+    fields: dict[str, Any] = {name: (_type(name, key), None) for name, key in family.keys.items()}
+    return create_model("Keys", __base__=base, **fields)
+
+
+@dataclasses.dataclass(frozen=True)
+class Entry:
+    """One controller of a study. A sweep has one entry for each value."""
+
+    name: str
+    kind: str
+    tuning: str
+    settings: dict[str, Any]
+    family: Family | None = None  # None for a controller that was given whole, as `custom`
+    budget: float | None = None
+    constants: dict[str, float] | None = None
+    sweep: str = ""
+    swept: dict[str, Any] = dataclasses.field(default_factory=dict)
+    custom: Controller | Callable[[int], Controller] | None = None
+
+
+def as_tables(raw: Any) -> Any:
+    """A class becomes a table, and a built-in class its kind, which a result can hold and repeat."""
+    if isinstance(raw, list) or (isinstance(raw, tuple) and not _is_named(raw)):
+        return [table if isinstance(table, list) else as_tables(table) for table in raw]
+    raw = {"kind": raw} if isinstance(raw, type) else raw
+    if isinstance(raw, Mapping) and "ranges" not in raw:
+        for kind in (kind for kind, cls in KINDS.items() if raw.get("kind") is cls):
+            return {**raw, "kind": kind}
+    return raw
+
+
+def _is_named(raw: Any) -> bool:
+    return isinstance(raw, tuple) and len(raw) == 2 and isinstance(raw[0], str)
+
+
+def build_entries(raw: Any) -> tuple[Entry, ...]:
+    tables = raw if isinstance(raw, list) else [raw]
+    if not tables:
+        raise InputError("The study has no controller. Add a [[controller]] table.")
+    entries = [entry for i, table in enumerate(tables, 1) for entry in _expand(table, f"controller[{i}]")]
+    limits.require("The number of controllers", len(entries), limits.CONTROLLERS)
+    names = [entry.name for entry in entries]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"Two controllers are called {name!r}. Give each its own name, and sweep each value once.")
+    return tuple(entries)
+
+
+def _expand(raw: Any, where: str) -> Iterator[Entry]:
+    if isinstance(raw, Controller):
+        raw = (type(raw).__name__, raw)
+    if _is_named(raw) and (isinstance(raw[1], Controller) or callable(raw[1])):
+        yield Entry(parse(_Named, {"name": raw[0]}, where).name, "python", "manual", {}, custom=raw[1])
+        return
+    if isinstance(raw, Mapping) and isinstance(raw.get("kind"), type | Controller):
+        table, read = dict(raw), _python_entry
+        with located(where):
+            family = Family(table.pop("kind"), table.pop("ranges", None))
+    else:
+        table = respelled(raw, {key for cls in KINDS.values() for key in _model(cls).model_fields}, where)
+        family, read = Family(KINDS[kind_of(KINDS, table, where)]), _built_in_entry
+    sweeps = dict(_sweeps(table, family))
+    for path in (path for path, values in sweeps.items() if not values):
+        raise InputError(f"{where}.{'.'.join(path)} is an empty list.")
+    limits.require(f"The size of the sweep in {where}", math.prod(map(len, sweeps.values())), limits.CONTROLLERS)
+    for values in itertools.product(*sweeps.values()):
+        for path, value in zip(sweeps, values, strict=True):
+            table = _replaced(table, path, value)
+        entry, swept = read(family, table, where), {".".join(path): v for path, v in zip(sweeps, values, strict=True)}
+        label = " ".join([entry.name, *(f"{key}={_label(value)}" for key, value in swept.items())])
+        yield dataclasses.replace(entry, name=label, sweep=entry.name if swept else "", swept=swept)
+
+
+def _sweeps(table: Mapping[str, Any], family: Family) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
+    """The settings that hold a list where one value belongs. In a user's own field, every list is a sweep."""
+    for name, value in table.items():
+        key = family.keys.get(name, Key("real"))
+        whole = key.holds == "anything" and not is_power_law(value)
+        nested = isinstance(value, Mapping) and not whole
+        for path, values in [((name, inner), part) for inner, part in value.items()] if nested else [((name,), value)]:
+            deeper = isinstance(values, list) if whole else _depth(values) > (0 if nested else key.rank)
+            if deeper and (name in family.keys or str(name).lower() not in ("kind", "name")):
+                yield tuple(map(str, path)), values.tolist() if isinstance(values, np.ndarray) else list(values)
+
+
+def _depth(value: Any) -> int:
+    if isinstance(value, list | tuple):
+        return 1 + (_depth(value[0]) if value else 0)
+    return value.ndim if isinstance(value, np.ndarray) else 0
+
+
+def _replaced(table: Mapping[str, Any], path: tuple[str, ...], value: Any) -> dict[str, Any]:
+    return {**table, path[0]: _replaced(table[path[0]], path[1:], value) if path[1:] else value}
+
+
+def _label(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "*T^".join(_label(number) for _, number in sorted(value.items(), reverse=True))
+    return f"{value:.10g}" if isinstance(value, float) else " ".join(str(value).split())
+
+
+def _built_in_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
+    kind, table = parse_kind({kind: _model(cls) for kind, cls in KINDS.items()}, raw, where)
+    settings, tuning = table.given("name", "tuning", "budget", "constants"), getattr(table, "tuning", "manual")
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            settings[key] = parse(_PowerLaw, value, f"{where}.{key}").given()
+        elif family.keys[key].holds == "rounds":
+            limits.require(f"{where}.{key}", checks.count(f"{where}.{key}", value), MAX_HORIZON)
+    numbers = [key for key in settings if family.keys[key].holds not in ("switch", "word")]
+    _require_tuning(tuning, table.given(), dict.fromkeys(numbers, ("manual", "auto")), where)
+    for key in (key for key in family.per_lag if key in settings):
+        settings |= _for_each_lag(key, settings, where)
+    constants = parse(_Constants, getattr(table, "constants", None) or {}, f"{where}.constants").given()
+    settings = _stated(family, settings, where) if tuning == "manual" else settings
+    return Entry(table.name or kind, kind, tuning, settings, family, getattr(table, "budget", None), constants)
+
+
+def _python_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
+    """A class or a controller as `kind`. A field wins over a key of the table with the same name."""
+    own = {key: raw[key] for key in _Tunable.model_fields if key in raw and key not in family.keys}
+    settings = {key: value for key, value in raw.items() if key not in own}
+    table = parse(_Tunable, own, where)
+    tuning = table.tuning if "tuning" in own or family.has_more_to_search(settings) else "manual"
+    with located(where):
+        family.require_known(settings)
+        if tuning == "auto":
+            require_ranges(family)
+    _require_tuning(tuning, own, {}, where)
+    settings = _stated(family, settings, where) if tuning == "manual" else settings
+    return Entry(table.name or family.cls.__name__, "python", tuning, settings, family, table.budget)
+
+
+def _require_tuning(tuning: str, given: Mapping[str, Any], others: Mapping[str, tuple[str, ...]], where: str) -> None:
+    for key, wanted in {"budget": ("auto",), "constants": ("theory",), **others}.items():
+        if key in given and tuning not in wanted:
+            raise InputError(f'{where}.{key} applies only to tuning = {" or ".join(wanted)}, not "{tuning}".')
+
+
+def _stated(family: Family, settings: dict[str, Any], where: str) -> dict[str, Any]:
+    for key in family.missing(settings):
+        remedy = "Give it." if family.ranges is None else 'Give it, or let tuning = "auto" search for it.'
+        raise InputError(f"{where}.{key} is missing. {remedy}")
+    return family.completed(settings)
+
+
+def _for_each_lag(key: str, settings: dict[str, Any], where: str) -> dict[str, Any]:
+    values = checks.nonnegative(f"{where}.{key}", settings[key], 0, 1)
+    memory = settings.get("memory", values.size)
+    if values.ndim and len(values) != memory:
+        raise InputError(f"{where}.{key} has {len(values)} entries, but memory is {memory}. Give one for each lag.")
+    limits.require(f"The length of {where}.{key}", memory, limits.MEMORY)
+    return {"memory": memory, key: np.broadcast_to(values, memory).tolist()}

@@ -1,0 +1,61 @@
+"""The study as it is written into a result, and read back from one."""
+
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from jbandit.errors import InputError
+from jbandit.numerics.pytree import is_key
+
+
+def plain(value: Any, trace: Callable[[np.ndarray], str]) -> Any:
+    """Only what TOML and JSON can hold. `trace` gives the text that stands for a trace's values."""
+    if isinstance(value, Mapping):
+        if value.get("kind") == "trace":
+            value = {**value, "values": trace(value["values"])}
+        if isinstance(value.get("kind"), type):
+            value = {**value, "kind": {"python_object": value["kind"].__name__}}
+        return {str(key): plain(entry, trace) for key, entry in value.items() if entry is not None}
+    if isinstance(value, list | tuple):
+        return [plain(entry, trace) for entry in value]
+    if hasattr(value, "__array__") and not is_key(value):
+        return np.asarray(value).tolist()
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    return value if isinstance(value, str | int | float) else {"python_object": type(value).__name__}
+
+
+def to_result(document: Mapping[str, Any]) -> tuple[str, dict[str, Any]]:
+    """The study as TOML, and the variables that hold its traces."""
+    variables: dict[str, Any] = {}
+
+    def keep(values: np.ndarray) -> str:
+        name = f"trace_{len(variables) + 1}"
+        variables[name] = ((f"{name}_row", f"{name}_column"), values)
+        return name
+
+    return tomli_w.dumps(plain(document, keep)), variables
+
+
+def from_result(result: xr.Dataset) -> dict[str, Any]:
+    def restore(value: Any) -> Any:
+        if isinstance(value, list):
+            return [restore(entry) for entry in value]
+        if not isinstance(value, dict):
+            return value
+        if "python_object" in value:
+            raise InputError(f"This result used the Python object {value['python_object']}. Repeat it from Python.")
+        if value.get("kind") == "trace":
+            return value | {"values": result[value["values"]].to_numpy()}
+        return {key: restore(entry) for key, entry in value.items()}
+
+    if np.any(np.diff(result["seed"]) != 1):
+        raise InputError("This result's seeds have gaps, so no one study repeats it. Repeat each part that was merged.")
+    # The labels win over the text, so that a selection from a result repeats as that selection.
+    seeds = {"seeds": result.sizes["seed"], "first_seed": int(result["seed"][0])}
+    return restore(tomllib.loads(result.attrs["study"])) | seeds

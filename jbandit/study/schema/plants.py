@@ -1,0 +1,121 @@
+"""The [plant] table."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jbandit.errors import InputError
+from jbandit.files.dialect import Dialect
+from jbandit.files.plants import load_plant
+from jbandit.files.reading import Reading
+from jbandit.numerics import checks
+from jbandit.problem import catalogue
+from jbandit.problem.matrices import discretise, system_matrices
+from jbandit.problem.plant import Plant
+from jbandit.problem.riccati import lqr
+from jbandit.study.schema import limits
+from jbandit.study.schema.keys import Count, Numbers, Positive, Table, choice, located, parse, respelled
+
+
+class FileOptions(Table):
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+
+
+class PlantTable(FileOptions):
+    A: Numbers = None
+    B: Numbers = None
+    name: str | None = None
+    masses: Count | None = None
+    file: str | Path | dict[str, str | Path] | None = None
+    variables: dict[str, str] | None = None
+    continuous: bool | None = None
+    dt: Positive | None = None
+    K0: Any = None
+    x0: Numbers = None
+
+
+class _Weights(Table):
+    Q: Numbers = 1.0
+    R: Numbers = 1.0
+
+
+class _Gain(Table):
+    K0: Numbers
+
+
+_KEYS = {
+    "A": ("A", "B", "continuous", "dt"),
+    "name": ("name", "masses"),
+    "file": ("file", "variables", "continuous", "dt", *FileOptions.model_fields),
+}
+
+
+def build_plant(
+    raw: Any, folder: Path, notes: list[str], readings: list[Reading]
+) -> tuple[Plant, np.ndarray | None, np.ndarray | None]:
+    """The plant, x0, and its disturbance matrix if the catalogue has one. What was assumed is added to `notes`."""
+    if isinstance(raw, Plant):
+        return raw, None, None
+    table = parse(PlantTable, raw, "plant")
+    given = table.given("K0", "x0")
+    source = next((key for key in _KEYS if key in given), None)
+    if source is None or (source == "A" and "B" not in given):
+        raise InputError("plant needs both A and B, or a name, or a file.")
+    for key in given.keys() - _KEYS[source]:
+        raise InputError(f"plant.{key} does not apply to a plant given by {source}. Remove one of the two.")
+    name = choice(table.name, catalogue.PLANTS, "plant.name") if source == "name" else None
+    K0 = {} if table.K0 is None else table.K0
+    K0 = parse(_Weights, K0, "plant.K0") if isinstance(K0, dict) else parse(_Gain, {"K0": K0}, "plant").K0
+    with located("plant"):
+        if name:
+            limits.require("masses", table.masses or 0, limits.DIMENSION // 2)
+            A, B = catalogue.matrices(name, **table.given("name", "K0", "x0"))
+        elif source == "file":
+            A, B = _from_file(table, folder, notes, readings)
+        else:
+            A, B = _discrete(table, table.A, table.B)
+    with located("plant.K0" if "K0" in table.given() else "plant"):
+        plant = Plant(A, B, lqr(A, B, K0.Q, K0.R) if isinstance(K0, _Weights) else K0)
+    x0 = None if table.x0 is None else checks.state("plant.x0", table.x0, plant.states)
+    return plant, x0, catalogue.disturbance_matrix(name) if name else None
+
+
+def _from_file(
+    table: PlantTable, folder: Path, notes: list[str], readings: list[Reading]
+) -> tuple[np.ndarray, np.ndarray]:
+    file: Any = table.file
+    if isinstance(file, dict):
+        file = {key: folder / Path(name).expanduser() for key, name in respelled(file, "ABE", "plant.file").items()}
+    else:
+        file = folder / Path(file).expanduser()
+    dialect = Dialect(table.encoding, table.delimiter, table.decimal)
+    stored = load_plant(file, table.variables, dialect, readings, table.continuous, assumes_discrete=True)
+    if (table.continuous, stored.continuous, stored.dt) == (None, None, None):
+        notes.append(
+            "The plant's file does not say whether it is discrete, and was taken to be. Confirm that with "
+            "continuous = false under [plant], or give continuous = true and dt."
+        )
+    return _discrete(table, stored.A, stored.B, stored.continuous, stored.dt)
+
+
+def _discrete(
+    table: PlantTable, A: Any, B: Any, file_continuous: bool | None = None, file_dt: float | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    A, B = system_matrices(A, B)
+    limits.require("The number of states or inputs", max(B.shape), limits.DIMENSION)
+    if None not in (table.continuous, file_continuous) and table.continuous != file_continuous:
+        said = "continuous" if file_continuous else "already discrete, and is never discretised twice"
+        raise InputError(f"The file says that the model is {said}. Remove the key continuous.")
+    if table.continuous or file_continuous:
+        if (dt := table.dt or file_dt) is None:
+            raise InputError("A continuous model needs dt, the sampling time.")
+        return discretise(A, B, dt)
+    if table.dt is not None and not (file_dt and math.isclose(table.dt, file_dt)):
+        if file_continuous is False or file_dt:
+            raise InputError("The file's model is already discrete, and is never discretised twice. Remove dt.")
+        raise InputError("dt applies only to a continuous model. Add continuous = true, or remove dt.")
+    return A, B

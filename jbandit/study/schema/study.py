@@ -1,0 +1,222 @@
+"""A validated study, from a file, a built-in name, a result or a dict."""
+
+import dataclasses
+import hashlib
+import json
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import xarray as xr
+from pydantic import BeforeValidator, Field
+
+from jbandit.errors import InputError, suggestion
+from jbandit.files import read_text
+from jbandit.files.reading import Reading
+from jbandit.numerics.arguments import MAX_HORIZON
+from jbandit.numerics.streams import REPORTED_SEEDS
+from jbandit.numerics.subclasses import behaves_as_built
+from jbandit.problem.matrices import gain_matrix
+from jbandit.problem.problem import Problem, require_problem
+from jbandit.study.builtin import builtin_studies
+from jbandit.study.result import open_result
+from jbandit.study.schema import limits
+from jbandit.study.schema.adversaries import Builder
+from jbandit.study.schema.comparators import build_comparator
+from jbandit.study.schema.controllers import Entry, as_tables, build_entries
+from jbandit.study.schema.document import from_result, plain
+from jbandit.study.schema.keys import Count, Index, Table, located, parse, respelled
+from jbandit.study.schema.plants import build_plant
+
+_PARTS = ("plant", "disturbance", "cost")
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+
+
+class _StudyTable(Table):
+    title: Annotated[str, Field(pattern=r"^[^\x00]*$")] = ""
+    horizons: Annotated[
+        list[Annotated[Count, Field(le=MAX_HORIZON)]],
+        BeforeValidator(_listed),
+        Field(min_length=1, max_length=limits.HORIZONS),
+    ]
+    seeds: Annotated[Count, Field(le=limits.SEEDS)] = 256
+    first_seed: Index = 0
+    dtype: Literal["float32", "float64"] = "float32"
+    record: Literal["checkpoints", "rounds"] = "checkpoints"
+    problem: Any = None
+    plant: Any = None
+    disturbance: Any = Field(default_factory=dict)
+    cost: Any = Field(default_factory=dict)
+    controller: Any
+    comparator: Any = Field(default_factory=dict)
+    resolved: dict[str, Any] = Field(default_factory=dict)
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    """What `load_study` returns. `problem`, `horizons` and `seeds` are public."""
+
+    problem: Problem
+    horizons: tuple[int, ...]
+    seeds: range
+    title: str
+    dtype: str
+    record: str
+    entries: tuple[Entry, ...]
+    comparator: dict[str, Any]
+    document: dict[str, Any]  # the study again, with no reference to another file
+    notes: tuple[str, ...]
+    resolved: dict[str, Any]  # constants and comparators that an earlier run found
+    readings: tuple[Reading, ...] = ()  # what was taken from each of the user's files
+
+    def digest(self) -> str:
+        """Identifies all that constants and comparators depend on."""
+        parts = {
+            key: self.document[key] for key in ("dtype", "plant", "disturbance", "cost", "controller", "comparator")
+        }
+        return hashlib.sha256(json.dumps(plain(parts, _hashed), sort_keys=True).encode()).hexdigest()[:32]
+
+
+def _hashed(values: np.ndarray) -> str:
+    return hashlib.sha256(np.ascontiguousarray(values, "<f8").tobytes()).hexdigest()
+
+
+def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, **overrides: Any) -> Study:
+    """Load and validate a study.
+
+    Args:
+        source: The path of a study file, the name of a built-in study, a result to repeat (its path or its dataset),
+            or a dict with the keys of a study file.
+        **overrides: Top-level keys to replace, such as `seeds=16`.
+
+    From Python it takes the objects that `simulate` takes. `problem` stands for `plant`, `disturbance` and `cost`, each
+    of which may be an object too. An item of `controller` may be a `Controller`; a pair of a name and either one or a
+    function from the horizon to one; or a table whose `kind` is a class or a controller, to be swept and tuned.
+    `comparator` may be a controller, a `Fit`, or a function from the horizon to either.
+    """
+    raw, folder, title = _read(source)
+    raw = _overridden(respelled(raw, _StudyTable.model_fields, ""), overrides)
+    limits.require_shallow(raw)
+    table = parse(_StudyTable, raw, "")
+    horizons = tuple(sorted(table.horizons))
+    if len(set(horizons)) < len(horizons):
+        raise InputError("horizons lists the same horizon twice.")
+    if table.record == "rounds" and len(horizons) > 1:
+        raise InputError(f'record = "rounds" needs one horizon, but horizons has {len(horizons)}.')
+    limits.require("first_seed + seeds", table.first_seed + table.seeds, REPORTED_SEEDS)
+    controllers = as_tables(table.controller)
+    entries, comparator = build_entries(controllers), build_comparator(table.comparator)
+    notes: list[str] = []
+    readings: list[Reading] = []
+    problem, written = _build_problem(table, folder, notes, readings)
+    notes += [warning for reading in readings for warning in reading.warnings]
+    problem.require_rounds(horizons[-1])
+    _check_gains(problem, entries, comparator)
+    settings = {key: getattr(table, key) for key in ("seeds", "first_seed", "dtype", "record")}
+    document = {"title": table.title or title, "horizons": list(horizons), **settings, **written}
+    document |= {"controller": controllers, "comparator": comparator}
+    seeds = range(table.first_seed, table.first_seed + table.seeds)
+    study = Study(
+        problem,
+        horizons,
+        seeds,
+        document["title"],
+        table.dtype,
+        table.record,
+        entries,
+        comparator,
+        document,
+        tuple(notes),
+        {},
+        tuple(readings),
+    )
+    if table.resolved.get("digest") == study.digest():
+        return dataclasses.replace(study, resolved=table.resolved)
+    if table.resolved and not overrides.keys() - {"title", "horizons", "seeds", "first_seed", "record"}:
+        raise InputError("resolved holds constants found for another problem or other controllers. Delete that table.")
+    return study
+
+
+def _overridden(raw: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A `problem` replaces the tables of its parts."""
+    if "problem" in overrides:
+        raw = {key: value for key, value in raw.items() if key not in _PARTS}
+    return raw | dict(overrides)
+
+
+def _build_problem(
+    table: _StudyTable, folder: Path, notes: list[str], readings: list[Reading]
+) -> tuple[Problem, dict[str, Any]]:
+    """The problem, and its three tables as a result holds them."""
+    if (problem := table.problem) is not None:
+        require_problem(problem)
+        for key in (key for key in _PARTS if key in table.given()):
+            raise InputError(f"problem already holds the {key}. Give one of the two keys.")
+        noise_table, cost_table = problem.disturbance, problem.cost
+    elif table.plant is None:
+        raise InputError("plant is missing.")
+    else:
+        plant, x0, plant_matrix = build_plant(table.plant, folder, notes, readings)
+        builder = Builder(folder, plant.states, plant_matrix, readings)
+        (disturbance, noise_table), (cost, cost_table) = (
+            builder.disturbance(table.disturbance),
+            builder.cost(table.cost),
+        )
+        with located("disturbance"):
+            disturbance.check(plant.states)
+        with located("cost"):
+            problem = Problem(plant, disturbance, cost, x0=x0)
+    plant = problem.plant
+    matrices = {"A": plant.A, "B": plant.B, "K0": plant.K0} | ({} if problem.x0 is None else {"x0": problem.x0})
+    # The matrices of a subclass with its own step would repeat as another plant.
+    matrices |= {} if behaves_as_built(plant) else {"class": plant}
+    return problem, {"plant": matrices, "disturbance": noise_table, "cost": cost_table}
+
+
+def _check_gains(problem: Problem, entries: tuple[Entry, ...], comparator: dict[str, Any]) -> None:
+    """A controller may be unstable, and is then reported as diverged. The comparator may not."""
+    plant = problem.plant
+    for entry in entries:
+        for key, value in entry.settings.items():
+            if entry.family is not None and entry.family.keys[key].holds == "gain":
+                with located(f"controller {entry.name!r}"):
+                    gain_matrix(key, value, plant.states, plant.inputs)
+    if "K" in comparator:
+        with located("comparator"):
+            plant.require_stabilising("K", gain_matrix("K", comparator["K"], plant.states, plant.inputs))
+
+
+def _read(source: Any) -> tuple[Mapping[str, Any], Path, str]:
+    """The raw study, the folder that its files are relative to, and its default title."""
+    if isinstance(source, xr.Dataset):
+        return from_result(source), Path(), ""
+    if isinstance(source, Mapping):
+        return source, Path(), ""
+    path, builtins = Path(source), builtin_studies()
+    if not path.is_file():
+        if str(source) not in builtins:
+            nearby = [*builtins, *(str(file) for file in sorted(path.parent.glob("*.toml")))]
+            raise InputError(
+                f"{source} is neither a study file nor a built-in study. {suggestion(str(source), nearby)}"
+            )
+        path = builtins[str(source)]
+    if path.suffix.lower() == ".nc":
+        return from_result(open_result(path)), path.parent, ""
+    limits.require(f"The size of {path} in bytes", path.stat().st_size, limits.STUDY_BYTES)
+    try:
+        return tomllib.loads(read_text(path)), path.parent, path.stem
+    except RecursionError:
+        raise InputError(f"{path} nests tables and lists more than {limits.NESTING} deep.") from None
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. It needs straight quotes, ordinary spaces, decimal points, and "
+            "'single quotes' around Windows paths."
+        ) from None

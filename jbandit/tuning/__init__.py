@@ -1,0 +1,1 @@
+"""The pilot search, for any controller. Its public face is `jbandit.autotune`."""

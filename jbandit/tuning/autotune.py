@@ -1,0 +1,47 @@
+"""The search of studies, for one controller."""
+
+from collections.abc import Mapping
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from jbandit.controllers.family import Family
+from jbandit.controllers.protocol import Controller
+from jbandit.errors import InputError
+from jbandit.numerics.arguments import floating_type, rounds_to_play
+from jbandit.numerics.pytree import is_traced
+from jbandit.problem.problem import Problem, require_problem
+from jbandit.tuning.search import search
+
+C = TypeVar("C", bound=Controller)
+
+
+def autotune(
+    problem: Problem,
+    controller: C | type[C],
+    horizon: int,
+    ranges: Mapping[str, tuple[float, float]] | None = None,
+    *,
+    budget: float | None = None,
+    dtype: Any = None,
+) -> C:
+    """The controller with the settings that cost least in pilot runs, on seeds that no study reports.
+
+    The search is deterministic. It runs the simulator, so it knows the problem as no online learner could.
+
+    Args:
+        problem: The plant and its adversary.
+        controller: What is not searched stays as it is here, its memory included. Given a built-in class instead, the
+            memory is searched too.
+        horizon: The T to tune for.
+        ranges: `{field: (low, high)}`, searched on a logarithmic scale if `low` is positive. The default is the
+            class's own `search_ranges`.
+        budget: The most seed-rounds to play.
+        dtype: As for `simulate`.
+    """
+    require_problem(problem)
+    if is_traced((problem, controller, horizon)):
+        raise InputError("The search runs on the host. Call autotune outside jit, vmap and grad.")
+    family, horizon = Family(controller, ranges), rounds_to_play(horizon)
+    (tuned,) = search(problem, family, {}, [horizon], dtype=np.dtype(floating_type(dtype)), budget=budget)
+    return cast(C, family.build(tuned.settings, horizon))

@@ -1,0 +1,38 @@
+"""Measure the scales of a problem, from which built-in controllers guess their settings."""
+
+import math
+
+import numpy as np
+
+from jbandit.controllers.ranges import Scales
+from jbandit.errors import InputError
+from jbandit.problem.matrices import spectral_radius
+from jbandit.problem.plant import Plant
+from jbandit.tuning.pilots import Pilots
+
+_DIRECTIONS, _REFINEMENTS = 2, 4
+PROBES = 1 + 2 * _DIRECTIONS * _REFINEMENTS  # the runs that `measure` makes
+
+
+def settling_time(plant: Plant) -> float:
+    return 1 / (1 - spectral_radius(plant.closed_loop()))
+
+
+def measure(pilots: Pilots, plant: Plant, rounds: int) -> Scales:
+    """Play K0, and then random policies whose size is adjusted until they double its cost."""
+    base = float(pilots.of_K0(0, rounds).mean())
+    if not math.isfinite(base):
+        raise InputError(
+            f"The cost of K0 itself is not finite in {np.dtype(pilots.dtype)}, so there is nothing to tune against. "
+            'Check the cost, or rescale it, or set dtype = "float64".'
+        )
+    # NumPy guarantees that RandomState's values never change.
+    directions = np.random.RandomState(0).standard_normal((_DIRECTIONS, plant.inputs, plant.states))
+    directions /= np.linalg.norm(directions, axis=(1, 2), keepdims=True)
+    size = 1 / (float(np.linalg.norm(plant.B, 2)) or 1)
+    for _ in range(_REFINEMENTS):
+        # Opposite pairs cancel the slope and leave the curvature.
+        costs = [pilots.of_policy(sign * size * U, 0, rounds) for U in directions for sign in (1, -1)]
+        if base and (extra := float(np.mean(costs)) - base) > 0:
+            size *= float(np.clip(math.sqrt(abs(base) / extra), 1e-2, 1e2))
+    return Scales(abs(base) or 1.0, size, plant.states * plant.inputs, settling_time(plant))
