@@ -1,6 +1,9 @@
+import gc
 import importlib.metadata
 import os
 import tempfile
+
+import pytest
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # The command line keeps compiled programs in the user's cache, which tests must neither fill nor depend on.
@@ -12,3 +15,15 @@ os.environ["XDG_CACHE_HOME"] = _cache.name
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _quick = "backend_optimization_level=1", "cpu_use_fusion_emitters=false", "llvm_disable_expensive_passes=true"
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _quick))
+# Tracing makes many small objects, and each full collection walks all that JAX has cached.
+gc.set_threshold(50_000, 20, 100)
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For modules that compile many programs and run each for only a few rounds."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)

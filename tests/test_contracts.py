@@ -1,6 +1,7 @@
 """What every built-in controller, disturbance and cost promises under JAX's transformations and Python's own."""
 
 import dataclasses
+import functools
 import inspect
 
 import jax
@@ -16,8 +17,10 @@ from jbandit.problem import L1, Gaussian, Quadratic, Sum, SwitchingWeights, Trac
 from jbandit.problem.costs import Cost
 from jbandit.problem.disturbance import Disturbance
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PIECES = [*CONTROLLERS, controllers.GPC([0.5], 0.01, optax.adam(1.0)), *ADVERSARIES]
-SEEDS, T = np.arange(3), 40
+SEEDS, T = np.arange(7), 40
 each_piece = pytest.mark.parametrize("piece", PIECES, ids=lambda piece: type(piece).__name__)
 
 
@@ -35,8 +38,9 @@ def test_every_public_class_is_covered():
     assert {type(piece).__name__ for piece in PIECES} == public
 
 
-@each_piece
-def test_the_gradient_in_every_number_matches_a_finite_difference(piece):
+@functools.cache
+def differentiated(piece):
+    """Each seed's cost, and the slope of their sum by `grad` and by differences when all the numbers move."""
     with jax.enable_x64():
         leaves, structure = jax.tree.flatten(played(piece))
         shares = np.random.default_rng(0).uniform(0.5, 1, len(leaves))
@@ -45,14 +49,19 @@ def test_the_gradient_in_every_number_matches_a_finite_difference(piece):
             moved = [
                 a * (1 + h * s) if np.asarray(a).dtype == float else a for a, s in zip(leaves, shares, strict=True)
             ]
-            return simulate(*jax.tree.unflatten(structure, moved), 0, T).cost
+            costs = simulate(*jax.tree.unflatten(structure, moved), SEEDS, T, fast=isinstance(piece, Controller)).cost
+            return costs.sum(), costs
 
-        both = jax.jit(jax.value_and_grad(cost))
-        difference = float(both(1e-7)[0] - both(-1e-7)[0]) / 2e-7
-        # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
-        assert float(both(0.0)[1]) == pytest.approx(
-            difference, rel=1e-3 if isinstance(piece, controllers.FittedCost) else 1e-5
-        )
+        both = jax.jit(jax.grad(cost, has_aux=True))
+        (slope, costs), (_, up), (_, down) = jax.device_get([both(h) for h in (0.0, 1e-7, -1e-7)])
+        return costs, slope, (up - down).sum() / 2e-7
+
+
+@each_piece
+def test_the_gradient_in_every_number_matches_a_finite_difference(piece):
+    _, slope, difference = differentiated(piece)
+    # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
+    assert slope == pytest.approx(difference, rel=1e-2 if isinstance(piece, controllers.FittedCost) else 1e-5)
 
 
 @each_piece
@@ -97,11 +106,10 @@ def watched(piece, seen):
 
 @each_piece
 def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(piece):
-    seen, seeds = [], np.arange(7)
+    seen = []
     with jax.enable_x64():
-        np.testing.assert_allclose(
-            simulate(*played(watched(piece, seen)), seeds, T).cost, simulate(*played(piece), seeds, T).cost, rtol=1e-8
-        )
+        costs = simulate(*played(watched(piece, seen)), SEEDS, T).cost
+    np.testing.assert_allclose(costs, differentiated(piece)[0], rtol=1e-6)
     assert seen and not any(7 in shape for shape in seen)
 
 

@@ -8,6 +8,8 @@ from jbandit import InputError, simulate
 from jbandit.controllers import Linear
 from jbandit.gym import ControlEnv
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.filterwarnings("ignore:.*(infinity|symmetric and normalized)")
 def test_gymnasiums_own_check():

@@ -8,6 +8,8 @@ from studies import TOML
 
 from jbandit.cli import main
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):

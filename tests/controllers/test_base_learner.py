@@ -8,6 +8,8 @@ from paper_algorithms import draws_of, updates_at
 from jbandit import InputError, simulate
 from jbandit.controllers import BLC
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 @pytest.mark.parametrize("fast", [True, False])
 def test_a_users_learner_is_fed_under_the_papers_schedule(fast):

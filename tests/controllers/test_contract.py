@@ -14,6 +14,8 @@ from jbandit.controllers.family import Family
 from jbandit.controllers.protocol import FullFeedback
 from jbandit.controllers.settings import KINDS
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SEEDS, T = np.array([3, 7, 11], np.uint32), 40
 each_controller = pytest.mark.parametrize("controller", CONTROLLERS, ids=lambda c: type(c).__name__)
 

@@ -14,6 +14,8 @@ from jbandit.numerics.streams import Stream
 from jbandit.problem import Quadratic, Uniform
 from jbandit.simulation.rollout import CONTROLLER
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 PLANT = Plant([[0.9, 0.4, 0], [0, 0.8, 0.3], [0.1, 0, 1.1]], [[1, 0], [0.3, 0.2], [0, 1]])
 A, B, K0 = PLANT.A, PLANT.B, PLANT.K0
 PROBLEM = Problem(PLANT, Uniform(1.0), Quadratic([1, 2, 0.5], [0.3, 1]))

@@ -18,6 +18,8 @@ from jbandit.execution.fingerprint import UNREADABLE, fingerprint
 from jbandit.execution.store import Store
 from jbandit.problem import Signs, Trace, Uniform
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def never():
     raise AssertionError("computed again")

@@ -11,6 +11,8 @@ from jbandit.numerics.pytree import cast
 from jbandit.numerics.streams import Stream
 from jbandit.problem.catalogue import named_plant
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 ROWS = np.random.default_rng(0).normal(size=(7, 2))
 DISTURBANCES = {
     "uniform": kinds.Uniform([1, 2]),

@@ -9,6 +9,8 @@ from jbandit import Plant
 from jbandit.problem import discretise, lqr
 from jbandit.problem.catalogue import matrices
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 A, B = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]])
 
 

@@ -11,6 +11,8 @@ from jbandit.controllers import BLC, FixedPolicy, Linear
 from jbandit.numerics.streams import Stream
 from jbandit.problem import Quadratic, Uniform, lqr
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SEEDS = np.array([3, 2**31 + 5])
 RADII, STEP, CURVATURE, REGULARISER = np.array([0.3, 0.15]), 0.9, 0.2, 1.5
 

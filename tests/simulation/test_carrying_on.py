@@ -13,6 +13,8 @@ from jbandit import InputError, Plant, Problem, simulate
 from jbandit.controllers import BLC, Linear
 from jbandit.problem import Autoregressive, Constant, Quadratic, Sum, Uniform
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 WANDERING = Problem(PLANT, Sum([Uniform(), Autoregressive(0.8)]), Quadratic())
 LEARNER, SEEDS = BLC([0.5], 0.01, 10, average=True), np.arange(3)
 CALM = Problem(Plant(0.5, 1, K0=0), Constant(0), Quadratic())

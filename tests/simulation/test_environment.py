@@ -19,6 +19,8 @@ from jbandit.problem import (
 )
 from jbandit.regret import best_dap, best_linear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 RICH = Problem(PLANT, Sum([Uniform(), RandomWalk(0.5)]), Quadratic(weights=RandomWeights()), x0=[3, -1])
 SCALAR = Plant(0.5, 1, K0=0.25)
 

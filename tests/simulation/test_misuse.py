@@ -17,6 +17,8 @@ from jbandit.controllers import BLC, GPC, Linear, Minibatch
 from jbandit.problem import CustomCost, CustomDisturbance, Gaussian, Quadratic, Uniform, lqr
 from jbandit.regret import best_linear
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def cost(controller=None, disturbance=None, cost=None, seed=0):
     return simulate(

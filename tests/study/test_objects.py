@@ -17,6 +17,8 @@ from jbandit.problem import AdaptiveDisturbance, Quadratic
 from jbandit.regret import Fit
 from jbandit.study import explain_study
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def study(*controllers, **keys):
     return {"problem": SCALAR, "horizons": 2000, "seeds": 4, "controller": list(controllers)} | keys

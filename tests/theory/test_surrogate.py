@@ -8,6 +8,8 @@ from jbandit.controllers.linear import Linear
 from jbandit.problem import L1, Autoregressive, Quadratic, RandomWeights, Sinusoid, Trace, Uniform, lqr
 from jbandit.theory import expected_surrogate_cost, ideal_state, imitate, surrogate_cost, transfer_matrices
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 A, B = np.array([[1.0, 1], [0, 1]]), np.array([[0.0], [1]])
 PLANT = Plant(A, B, lqr(A, B, 1, 100))
 H = 3
