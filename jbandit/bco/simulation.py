@@ -38,7 +38,7 @@ class Outcome(NamedTuple):
     loss: Array  # the sum of f_t over t = H, ..., T, or +inf where the run overflowed
     updates: Array
     diverged: Array
-    rounds: Rounds | None
+    rounds: Rounds | Any  # None without `record`
 
 
 def simulate(

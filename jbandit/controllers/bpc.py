@@ -100,12 +100,13 @@ class BPC(Controller):
 
     def update(self, plant: Plant, state: BPCState, feedback: Feedback) -> BPCState:
         centre, t = state.centre, jnp.asarray(feedback.t)
-        direction = unit_direction(state.stream, t + 1, centre)
-        credited, directions = rings.sum_then_put(state.directions, t + 1, direction)
-        estimate = times(size(centre) / self.delta * feedback.cost, credited)
+        estimate = rings.weighted_sum(size(centre) / self.delta * feedback.cost, state.directions)
         move, optimiser = descent(self.optimiser, estimate, state.optimiser, centre)
         rate = self.step_size * t.astype(centre.dtype) ** -0.75
-        centre = onto_ball(centre + times(rate, move), self.radius - self.delta)
+        moved, (directions,) = rings.done_reading(centre + times(rate, move), state.directions)
+        centre = onto_ball(moved, self.radius - self.delta)
+        direction = unit_direction(state.stream, t + 1, centre)
+        directions = rings.put(directions, t + 1, direction)
         past = lags.remember(state.past, feedback.w)
         return BPCState(past, centre, direction, directions, optimiser, state.stream, state.updates + 1)
 

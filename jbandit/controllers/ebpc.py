@@ -91,12 +91,15 @@ class EBPC(Controller):
 
     def update(self, plant: Plant, state: EBPCState, feedback: Feedback) -> EBPCState:
         t = jnp.asarray(feedback.t)
-        late = rings.oldest(state.waiting, t)
+        estimate, late = (
+            rings.weighted_sum(size(state.centre) * feedback.cost, state.probes),
+            rings.oldest(state.waiting, t),
+        )
         # One round's share of the sum falls below float32's rounding in a long run, so the sum is compensated.
         pull = state.pull.plus(self.radius * self.step_size * (self.sigma * state.centre - late))
+        (pull, estimate), (waiting, probes) = rings.done_reading((pull, estimate), state.waiting, state.probes)
         centre, offset, probe = self._explore(pull.high, state.stream, t + 1)
-        credited, probes = rings.sum_then_put(state.probes, t + 1, probe)
-        waiting = rings.put(state.waiting, t, times(size(centre) * feedback.cost, credited))
+        waiting, probes = rings.put(waiting, t, estimate), rings.put(probes, t + 1, probe)
         past = lags.remember(state.past, feedback.w)
         return EBPCState(past, pull, centre, offset, probes, waiting, state.stream, state.updates + 1)
 

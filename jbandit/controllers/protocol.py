@@ -48,8 +48,9 @@ def checked_feedback(plant: Plant, feedback: Any, full: bool = False) -> Any:
     if t is not None and t.dtype.kind == "f" and not is_traced(t) and t % 1:
         raise InputError(f"t is {t}, but it counts rounds, so it must be a whole number.")
     seen: Any = (None if t is None else t.astype("int32"), *rest)
-    keeps_function = full and hasattr(feedback, "cost_function")
-    return FullFeedback(*seen, feedback.cost_function) if keeps_function else Feedback(*seen)
+    if full and hasattr(feedback, "cost_function"):
+        return FullFeedback._make((*seen, feedback.cost_function))
+    return Feedback(*seen)
 
 
 class Controller(ABC):

@@ -3,9 +3,13 @@
 XLA copies a whole ring unless it can see that every read comes before the write. The barriers here show it that.
 """
 
+from typing import TypeVar
+
 from jax import Array, lax
 
-from jbandit.numerics.lanes import stored, total
+from jbandit.numerics.lanes import scaled, stored, total
+
+T = TypeVar("T")
 
 
 def put(ring: Array, t: Array, row: Array) -> Array:
@@ -14,10 +18,14 @@ def put(ring: Array, t: Array, row: Array) -> Array:
 
 def oldest(ring: Array, t: Array) -> Array:
     """The row that round t is about to replace."""
-    return stored(ring[t % len(ring)])
+    return ring[t % len(ring)]
 
 
-def sum_then_put(ring: Array, t: Array, row: Array) -> tuple[Array, Array]:
-    """The sum of the rows, and the ring with round t's `row`."""
-    summed, ring, row = stored((total(ring), ring, row))
-    return summed, put(ring, t, row)
+def weighted_sum(weight: Array, ring: Array) -> Array:
+    """Each seed's `weight` times the sum of its rows."""
+    return scaled(stored(weight), total(ring))
+
+
+def done_reading(results: T, *rings: Array) -> tuple[T, tuple[Array, ...]]:
+    """All that was computed from the rings, and the same rings, which may now be written in place."""
+    return stored((results, rings))

@@ -32,7 +32,6 @@ def unit_direction(stream: Stream, t: Any, like: Array) -> Array:
 
 def onto_ball(M: Array, radius: Array) -> Array:
     """A norm that overflowed gives NaN, which flags the seed, and not the centre of the ball."""
-    M = stored(M)
     norm = safe_sqrt(inner(M, M))
     outside = norm > radius
     shrink = jnp.where(outside, radius / jnp.where(outside, norm, 1), 1)

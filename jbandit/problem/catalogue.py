@@ -71,7 +71,7 @@ def named_plant(name: str, K0: Numeric = None, **parameters: Any) -> Plant:
     return Plant(*matrices(name, **parameters), K0)
 
 
-def disturbance_matrix(name: str) -> np.ndarray | None:
+def disturbance_matrix(name: str) -> np.ndarray | Any:
     """E `[d, m]` with w_t = E v_t for physical disturbances v_t, or None if the plant has none.
 
     For the building, v_t is the outdoor temperature's deviation in C and the solar irradiance in W/m^2.

@@ -1,7 +1,7 @@
 """The best linear gain and the best disturbance-action policy for a problem and a horizon."""
 
 import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,7 +23,7 @@ from jbandit.regret.search import search_dap, search_linear
 class Fit(NamedTuple):
     """A comparator, to be simulated on the same seeds as the controllers."""
 
-    controller: Linear | FixedPolicy
+    controller: Any  # a Linear from `best_linear`, and a FixedPolicy from `best_dap`
     converged: bool  # if False, a better policy may exist, and regret against this one may be too low
     method: str  # how it was found, and why it did not converge
 

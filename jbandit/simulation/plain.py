@@ -13,10 +13,13 @@ from jbandit.controllers.vectorised import on_lanes
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import stored
-from jbandit.numerics.pytree import cast
+from jbandit.numerics.pytree import cast, choose
 from jbandit.numerics.streams import Stream
 from jbandit.problem.costs import charge
 from jbandit.simulation.rollout import Block, Rollout
+
+# Up to this many numbers for each seed, it is cheaper to compute an update and discard it than to branch around it.
+SMALL_STATE = 128
 
 
 class PlainRollout(Rollout):
@@ -44,8 +47,11 @@ class PlainRollout(Rollout):
 
         if last is None:
             after = learn(state)
+        elif sum(leaf.size for leaf in jax.tree.leaves(state)) <= SMALL_STATE * c.size:
+            after = choose(t <= last, learn(state), state)
         else:
-            after, x_next = lax.cond(t <= last, learn, lambda state: state, state), jnp.where(t <= last, x_next, x)
+            after = lax.cond(t <= last, learn, lambda state: state, state)
+        x_next = x_next if last is None else jnp.where(t <= last, x_next, x)
         policy = self._each("policy", lambda policy, state, x: policy(plant, state))(state, x)
         before, now = (self._each("updates", lambda updates, state, x: updates(state))(s, x) for s in (state, after))
         updated = jnp.zeros(c.shape, bool) if now is None else now > before
