@@ -24,7 +24,8 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     """The observation is the state x, the action is u, and the reward is minus the cost.
 
     `reset(seed=s)` plays seed s, and `options={"x0": ...}` sets the first state. The last round sets `truncated`.
-    A run that overflows sets `terminated`, with a reward of -inf. `info` holds the round `t` and its disturbance `w`.
+    It computes in JAX's default float as it was when it was made. A run that overflows sets `terminated`, with a
+    reward of -inf. `info` holds the round `t` and its disturbance `w`.
     """
 
     def __init__(self, problem: Problem, horizon: int) -> None:

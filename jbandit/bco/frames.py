@@ -9,6 +9,7 @@ from jax import Array
 from jbandit.bco.domains import Ball, Box, SpectralBalls
 from jbandit.bco.learner import Learner, OnePoint
 from jbandit.bco.schedule import Schedule
+from jbandit.bco.self_scaled import SelfScaled
 from jbandit.numerics.lanes import over_lanes, pad_rank, together, total_where
 from jbandit.numerics.pytree import cast
 from jbandit.numerics.streams import Stream
@@ -47,7 +48,9 @@ def sum_after(first: Array, t: Array, losses: Array) -> Array:
 def batched(learner: Learner, name: str, like: Array) -> Callable[..., Any]:
     """A method of the learner, for seeds in the shape of `like`. Users' code, a subclass included, gets one seed."""
     method = getattr(learner, name)
-    if type(learner) is OnePoint and type(learner.domain) in (Ball, Box, SpectralBalls):
+    if type(learner) is SelfScaled or (
+        type(learner) is OnePoint and type(learner.domain) in (Ball, Box, SpectralBalls)
+    ):
         return method
 
     def one_seed(*arguments: Any) -> Any:

@@ -8,6 +8,7 @@ from jax import Array
 from jbandit.bco import frames
 from jbandit.bco.learner import Learner
 from jbandit.bco.schedule import Schedule
+from jbandit.bco.self_scaled import SelfScaled
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import choose, exportable, is_traced, pytree, static
@@ -84,8 +85,10 @@ class Reduction:
         when, updates, feedback, baseline = frames.at_update(state, t, losses, due, settle)  # line 5
         if self.baseline:
             feedback, baseline = _centred(feedback, baseline, updates)
-        learner = frames.batched(self.learner, "update", feedback)(state.learner, feedback)  # line 8
+        update = frames.batched(self.learner, "update", feedback)
+        learner = update(state.learner, feedback, *self._weight(state, when))  # line 8
         checks.same_state(type(self.learner).__name__, state.learner, learner)
+        checks.same_types(type(self.learner).__name__, state.learner, learner)
         updated = ReductionState(learner, state.stream, updates, when, jnp.zeros_like(feedback), baseline)
         return choose(when > 0, updated, state), due  # line 10
 
@@ -95,6 +98,13 @@ class Reduction:
             return state
         settled = frames.sum_after(state.last_update + self.settle, t, losses)
         return state._replace(settled_loss=state.settled_loss + settled)
+
+    def _weight(self, state: ReductionState, when: Array) -> tuple[Array, ...]:
+        """For the learner that can use it: a mean over more rounds is more precise, up to a point."""
+        if not (self.average and isinstance(self.learner, SelfScaled)):
+            return ()
+        frames_averaged = (when - state.last_update - self.settle).astype(state.baseline.dtype) / self.schedule.frame
+        return (jnp.clip(frames_averaged, 0, 3) / 1.8,)
 
 
 def _centred(feedback: Array, baseline: Array, updates: Array) -> tuple[Array, Array]:

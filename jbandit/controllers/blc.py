@@ -4,20 +4,28 @@ import dataclasses
 from typing import Annotated, Any, ClassVar
 
 import jax
+import jax.numpy as jnp
 
+from jbandit.bco.domains import SpectralBalls
 from jbandit.bco.reduction import Reduction
 from jbandit.bco.schedule import PeriodicSchedule, RandomSchedule
+from jbandit.bco.self_scaled import SelfScaled
 from jbandit.controllers.one_point import OnePointPolicy, OnePointRanges
 from jbandit.controllers.ranges import Point, Scales
-from jbandit.controllers.settings import Code, Key, PerLag, Real, Settings, offered_as
+from jbandit.controllers.settings import Code, Key, Settings, offered_as
 from jbandit.errors import InputError
-from jbandit.numerics.pytree import added, is_traced, pytree, static
+from jbandit.numerics.pytree import added, assign, is_traced, pytree, static
 from jbandit.problem.plant import Plant
+
+
+def _frame(wait: int, average: bool) -> int:
+    """The schedule's N over filters. A single cost needs no time to be averaged over."""
+    return wait if average else max(4, wait // 2)
 
 
 class _Ranges(OnePointRanges):
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
-        frame = 2 * point.memory + 2
+        frame = _frame(scales.wait, known["average"]) if scales.wait else 2 * point.memory + 2
         gap = frame * ((1 - 1 / frame) ** (1 - frame) if known["schedule"] == "random" else 1)
         return self.for_updates(known, scales, point, T, T / gap)
 
@@ -39,32 +47,36 @@ class BLC(OnePointPolicy):
         baseline: A variant. Subtract a running mean of earlier feedback, which keeps the estimate unbiased.
         average: A variant with no proof. Feed the mean cost since the last update, less its first H rounds.
         schedule: "random" as in the paper, or "periodic" to update every 2H + 2 rounds, with no guarantee.
+        basis, filters: A variant with no proof. "filters" plays over 2 or so many whitened filters, in one ball whose
+            radius is `radii`, and waits as long as the plant needs. Without a `step_size` it sets its own constants.
         base_learner: Any `bco.Learner` whose points are policies `[H, k, d]`, in place of Algorithm 3 and of the
             first four arguments.
     """
 
-    radii: PerLag = None
-    step_size: Real = None
     _: dataclasses.KW_ONLY
     baseline: bool = static(default=False)
     average: bool = static(default=False)
     schedule: Annotated[str, Key("word", ("random", "periodic"))] = static(default="random")
     base_learner: Code = added(default=None)
     search_ranges: ClassVar[Any] = _Ranges()
+    _optional_with_filters: ClassVar[tuple[str, ...]] = ("radii", "step_size")
 
     def __post_init__(self) -> None:
         if self.schedule not in ("random", "periodic"):
             raise InputError(f"schedule must be 'random' or 'periodic', not {self.schedule!r}.")
         if self.base_learner is not None:
             self._check_base_learner()
-        elif self.radii is None or self.step_size is None:
-            raise InputError("BLC needs radii and step_size, or a base_learner.")
-        else:
-            super().__post_init__()
+            assign(self, search_ranges=None)  # those of Algorithm 3 do not apply
+            return
+        if self.basis == "lags" and (self.radii is None or self.step_size is None):
+            raise InputError("BLC needs radii and step_size, or a base_learner, or basis='filters'.")
+        super().__post_init__()
+        if self.step_size is None and self._sets_constants():
+            raise InputError("curvature and regulariser need a step_size. Without one, the learner sets all three.")
 
     @property
     def memory(self) -> int:
-        return len(self.radii) if self.base_learner is None else self._shape()[0]
+        return super().memory if self.base_learner is None else self._shape()[0]
 
     def reduction(self, plant: Plant) -> Reduction:
         if self.base_learner is not None and self._shape()[1:] != (plant.inputs, plant.states):
@@ -72,27 +84,42 @@ class BLC(OnePointPolicy):
                 f"base_learner plays points of shape {self._shape()}, but the plant needs policies of shape "
                 f"(H, {plant.inputs}, {plant.states})."
             )
-        learner, memory = self.learner(plant) if self.base_learner is None else self.base_learner, self.memory
-        schedule = (RandomSchedule if self.schedule == "random" else PeriodicSchedule)(2 * memory + 2)
-        return Reduction(learner, schedule, self.baseline, self.average, settle=memory)
+        basis, scheduled = self._basis(plant), RandomSchedule if self.schedule == "random" else PeriodicSchedule
+        if self.basis == "lags":
+            gap, settle = 2 * basis.memory + 2, basis.memory
+        else:
+            gap, settle = (frame := _frame(basis.wait, self.average)), frame // 2
+        if self.base_learner is None and self.step_size is None:
+            ball = SpectralBalls(self.radii, *basis.shape[1:])
+            own = SelfScaled(ball, jnp.asarray(basis.bank.slack, plant.dtype), self.baseline)
+            return Reduction(own, scheduled(gap), False, self.average, settle)
+        learner = self.learner(plant) if self.base_learner is None else self.base_learner
+        return Reduction(learner, scheduled(gap), self.baseline, self.average, settle)
 
     @staticmethod
     def _nanoseconds(states: int, inputs: int, memory: int) -> float:
         return 1 + 0.22 * memory * states * inputs
 
     def _check_base_learner(self) -> None:
-        name, extras = type(self.base_learner).__name__, (self.curvature, self.regulariser)
-        if self.radii is not None or self.step_size is not None or is_traced(extras) or any(extras):
+        name = type(self.base_learner).__name__
+        if self.basis != "lags" or self.filters is not None:
+            raise InputError("A base_learner plays over lags. Leave out basis and filters.")
+        if self.radii is not None or self.step_size is not None or self._sets_constants():
             raise InputError(
                 "base_learner replaces radii, step_size, curvature and regulariser, so leave those out. "
                 'To search its own fields, give ranges such as {"base_learner.rate": (1e-4, 1)}.'
             )
+        if isinstance(self.base_learner, type):
+            raise InputError(f"base_learner is the class {self.base_learner.__name__}. Give one made from it.")
         if not all(callable(getattr(self.base_learner, method, None)) for method in ("init", "point", "update")):
             raise InputError(f"base_learner is a {name}. It needs the methods init, point and update.")
         if jax.tree_util.all_leaves([self.base_learner]):
             raise InputError(f"{name} is not a pytree. Decorate the class with @jbandit.pytree.")
         if len(self._shape()) != 3:
             raise InputError(f"base_learner plays points of shape {self._shape()}, but a policy is (H, k, d).")
+
+    def _sets_constants(self) -> bool:
+        return is_traced(both := (self.curvature, self.regulariser)) or any(both)
 
     def _shape(self) -> tuple[int, ...]:
         return jax.eval_shape(lambda: self.base_learner.point(self.base_learner.init(jax.random.key(0)))).shape

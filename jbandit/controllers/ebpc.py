@@ -6,9 +6,10 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.controllers.protocol import Controller, Feedback
-from jbandit.controllers.ranges import Point, Ranges, Scales, law, short
-from jbandit.controllers.settings import Real, Settings, offered_as
+from jbandit.controllers.based import Based
+from jbandit.controllers.protocol import Feedback
+from jbandit.controllers.ranges import Point, Ranges, Scales, lags_are_too_short, law, short
+from jbandit.controllers.settings import Real, Settings, Whole, offered_as
 from jbandit.controllers.vectorised import vectorised
 from jbandit.numerics import checks, rings
 from jbandit.numerics.derivatives import safe_sqrt
@@ -22,7 +23,7 @@ from jbandit.problem.plant import Plant
 
 @exportable
 class EBPCState(NamedTuple):
-    past: Array  # [H, d, ...], newest first
+    past: Array  # [H, d, ...], the features
     pull: Total  # [H, k, d, ...], radius * step_size * the sum of (sigma M_s - g_{s-H})
     centre: Array  # [H, k, d, ...]
     offset: Array  # [H, k, d, ...], S_t U_t
@@ -36,8 +37,12 @@ class _Ranges(Ranges):
     def searched(self, known: Settings) -> list[str]:
         return ["radius", "step_size", "sigma"]
 
+    def advice(self, settings: Settings, settling: float) -> str:
+        return lags_are_too_short(settings, settling)
+
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
-        step = 4 / (scales.entries * point.memory**1.5 * scales.cost * math.sqrt(T)) * point.times("step_size")
+        size = scales.entries * point.memory * math.sqrt(scales.wait or point.memory)
+        step = 4 / (size * scales.cost * math.sqrt(T)) * point.times("step_size")
         return {
             "radius": short(1.5 * scales.policy * point.times("radius")),
             "step_size": law(step, T, -1 / 2),
@@ -48,7 +53,7 @@ class _Ranges(Ranges):
 @offered_as("ebpc")
 @vectorised
 @pytree
-class EBPC(Controller):
+class EBPC(Based):
     """Follow the regularised leader, exploring on the ellipsoid that the regulariser defines.
 
     With the barrier R(M) = -log(1 - |M|^2 / radius^2), round t plays M_t + S_t U_t for a uniform unit array U_t, where
@@ -61,27 +66,30 @@ class EBPC(Controller):
         radius: The largest Frobenius norm of a policy that is played.
         step_size: The weight of the losses against the barrier.
         sigma: The strong convexity that the cost is taken to have in M.
+        basis, filters: "filters" plays over so many whitened filters in place of `memory` lags. Norms are then those of
+            the whitened point, and the rounds that share the credit are as many as the plant needs to settle.
     """
 
-    memory: int = static()
-    radius: Real
-    step_size: Real
-    sigma: Real
+    memory: Whole = static(default=None)
+    radius: Real = None
+    step_size: Real = None
+    sigma: Real = None
     search_ranges: ClassVar[Any] = _Ranges()
 
     def __post_init__(self) -> None:
+        self._check_basis(memory=self.memory, radius=self.radius, step_size=self.step_size, sigma=self.sigma)
         assign(
             self,
-            memory=checks.count("memory", self.memory),
+            memory=None if self.memory is None else checks.count("memory", self.memory),
             radius=checks.positive("radius", self.radius, 0),
             step_size=checks.nonnegative("step_size", self.step_size, 0),
             sigma=checks.nonnegative("sigma", self.sigma, 0),
         )
 
     def init(self, plant: Plant, key: Array) -> EBPCState:
-        stream = Stream.of_key(key)
-        past, zero = lags.no_past(plant, self.memory, stream), lags.zero_policy(plant, self.memory, stream)
-        rows, first = jnp.zeros((self.memory, *zero.shape), zero.dtype), jnp.int32(1)
+        stream, basis = Stream.of_key(key), self._basis(plant)
+        past, zero = basis.blank(stream), stream.zeros(basis.shape, plant.dtype)
+        rows, first = jnp.zeros((basis.wait, *zero.shape), zero.dtype), jnp.int32(1)
         centre, offset, probe = self._explore(zero, stream, first)
         probes = rings.put(rows, first, probe)
         return EBPCState(past, Total(zero, zero), centre, offset, probes, rows, stream, stream.zeros((), jnp.int32))
@@ -100,14 +108,14 @@ class EBPC(Controller):
         (pull, estimate), (waiting, probes) = rings.done_reading((pull, estimate), state.waiting, state.probes)
         centre, offset, probe = self._explore(pull.high, state.stream, t + 1)
         waiting, probes = rings.put(waiting, t, estimate), rings.put(probes, t + 1, probe)
-        past = lags.remember(state.past, feedback.w)
+        past = self._basis(plant).advance(state.past, feedback.w)
         return EBPCState(past, pull, centre, offset, probes, waiting, state.stream, state.updates + 1)
 
     def updates(self, state: EBPCState) -> Array:
         return state.updates
 
     def policy(self, plant: Plant, state: EBPCState) -> Array:
-        return state.centre + state.offset
+        return self._basis(plant).weights(state.centre + state.offset)
 
     def _explore(self, pull: Array, stream: Stream, t: Array) -> tuple[Array, Array, Array]:
         """Round t's centre, S U and S^-1 U. Lengths are in units of the radius until the end."""

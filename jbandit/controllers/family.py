@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from jbandit.controllers.based import Based
 from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.controllers.ranges import Intervals, Ranges
-from jbandit.controllers.settings import KINDS, Key, Settings, at_horizon, is_power_law, whole_rounds
+from jbandit.controllers.settings import KINDS, Key, Settings, at_horizon, is_power_law, uses_lags, whole_rounds
 from jbandit.errors import InputError, suggestion
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import is_key
+from jbandit.numerics.pytree import as_before, is_key
 
 _PLAIN = bool | int | float | str
 
@@ -81,9 +82,9 @@ class Family:
 
     def defaults(self) -> Settings:
         """The plain values of the settings that need not be given."""
-        values = {name: _plain(key.default) for name, key in self.keys.items()}
+        values = {name: _plain(key.default) for name, key in self.keys.items() if not key.as_before}
         found = {name: value for name, value in values.items() if value is not None}
-        if self.per_lag and not isinstance(self.model, type):
+        if self.per_lag and not isinstance(self.model, type) and uses_lags(found):
             found["memory"] = self.model.memory
         return found
 
@@ -103,11 +104,16 @@ class Family:
 
     def missing(self, settings: Mapping[str, Any]) -> list[str]:
         needed = self.fields if isinstance(self.model, type) else {}
-        return [name for name, key in needed.items() if key.required and name not in settings]
+        absent = [name for name, key in needed.items() if key.required and name not in settings]
+        return self.cls._missing(settings, absent) if issubclass(self.cls, Based) else absent
 
     def memory(self, settings: Mapping[str, Any]) -> int | None:
         """The number of lags, if `memory` or a list with one number for each says it."""
         if not (self.per_lag or ("memory" in self.fields and self.fields["memory"].holds == "count")):
+            return None
+        if not uses_lags(settings) and issubclass(self.cls, Based):
+            if "memory" in settings:
+                raise InputError('memory applies only to basis = "lags". Give filters instead.')
             return None
         memory = checks.count("memory", settings["memory"]) if "memory" in settings else None
         for name in self.per_lag:
@@ -120,7 +126,7 @@ class Family:
     def completed(self, given: Mapping[str, Any]) -> Settings:
         """`given`, and the defaults of the rest."""
         defaults = self.defaults()
-        if any(np.ndim(at_horizon(name, given.get(name), 1)) for name in self.per_lag):
+        if not uses_lags(given) or any(np.ndim(at_horizon(name, given.get(name), 1)) for name in self.per_lag):
             defaults.pop("memory", None)
         return defaults | dict(given)
 
@@ -142,7 +148,7 @@ class Family:
             raise InputError(f"{self.name} needs {name}. Give it a value, or a range to search.")
         memory = self.memory(settings) if self.per_lag else None
         values = {name: value for name, value in self.at_horizon(settings, horizon).items() if name in self.fields}
-        for name in self.per_lag:
+        for name in self.per_lag if uses_lags(settings) else ():
             if name in values and not checks.real(name, values[name]).ndim:
                 if memory is None:
                     raise InputError(f"{name} is a single number, so memory must be given too.")
@@ -166,7 +172,14 @@ def _fields(model: Any) -> dict[str, Key]:
         key = next((note for note in typing.get_args(field.type) if isinstance(note, Key)), usual)
         default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
         if field.init:
-            found[field.name] = key._replace(default=default if model is cls else getattr(model, field.name))
+            default = default if model is cls else getattr(model, field.name)
+            if key.holds == "anything" and (
+                isinstance(_plain(default), int | float)
+                or (field.type in (float, "float") and default is dataclasses.MISSING)
+            ):
+                key = Key("number")
+            added = "before" in field.metadata
+            found[field.name] = key._replace(default=default, added=added, as_before=as_before(field, default))
     return found
 
 

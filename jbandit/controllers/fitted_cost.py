@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbandit.controllers.fitted import contest, forecast, planning, regression
+from jbandit.controllers.fitted import contest, forecast, leash, planning, regression
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.controllers.ranges import Ranges
-from jbandit.controllers.settings import Real, Settings, offered_as
+from jbandit.controllers.settings import Limit, Real, Settings, offered_as
 from jbandit.controllers.vectorised import vectorised
+from jbandit.errors import InputError
 from jbandit.numerics import checks, rings
 from jbandit.numerics.derivatives import safe_norm, safe_sqrt
 from jbandit.numerics.lanes import dot, each_seed, scaled, total
-from jbandit.numerics.pytree import Numeric, assign, choose, exportable, pytree, static
+from jbandit.numerics.pytree import Numeric, added, assign, choose, exportable, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.policies import lags
 from jbandit.problem.plant import Plant
@@ -34,6 +35,7 @@ class Learned(NamedTuple):
     response: Array  # [H, k, d]
     spread: Array  # [k, k], a root of the probes' covariance
     updates: Array
+    leash: Any = ()
 
 
 @exportable
@@ -65,11 +67,14 @@ class FittedCost(Controller):
         memory: How many past disturbances the forecast uses.
         block: How many rounds pass between updates.
         exploration: Multiplies the variance of the probes, which follows the uncertainty of the fit.
+        leash: How many times K0's energy the state may have, at first. False plans for the newest fit alone, which an
+            adversary can lead to any cost.
     """
 
     memory: int = static(default=16)
     block: int = static(default=256)
     exploration: Real = 1.0
+    leash: Limit = added(default=2.0, before=None)
     search_ranges: ClassVar[Any] = _Ranges()
 
     def __post_init__(self) -> None:
@@ -78,7 +83,12 @@ class FittedCost(Controller):
             memory=checks.count("memory", self.memory),
             block=checks.count("block", self.block, least=16),
             exploration=checks.positive("exploration", self.exploration, 0),
+            leash=None if self.leash is False or self.leash is None else checks.real("leash", self.leash, 0),
         )
+        if self.leash is not None and not is_traced(self.leash) and self.leash <= 1:
+            raise InputError(
+                f"leash must be a number above 1, which is K0's own energy, or false. It is {self.leash:g}."
+            )
 
     def init(self, plant: Plant, key: Array) -> FittedState:
         d, k, stream = plant.states, plant.inputs, Stream.of_key(key)
@@ -90,6 +100,7 @@ class FittedCost(Controller):
             response=zeros((self.memory, k, d)),
             spread=zeros((k, k)),
             updates=jnp.zeros((), jnp.int32),
+            leash=() if self.leash is None else leash.no_leash(d, k, plant.dtype),
         )
         learned, samples, probe = stream.repeat((learned, zeros((self.block, 2 * d + k + 1)), zeros(k)))
         return FittedState(learned, samples, lags.no_past(plant, self.memory, stream), probe, stream)
@@ -134,8 +145,17 @@ class FittedCost(Controller):
         moments = forecast.observe(old.moments, w)
         fits, (winner, doubt, surprise) = contest.play(old.fits, v, cost, blocks)
         mean, weights = forecast.significant_mean(moments), forecast.autoregression(moments)
-        model = regression.convex(winner, d, doubt)
-        plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
+        if self.leash is None:
+            model = regression.convex(winner, d, doubt)
+            plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
+        else:
+            followed, now = leash.follow(plant, old.leash, w, blocks)
+            held, form = leash.blend(followed, winner.form, doubt)
+            tether = leash.tether(plant, held, self.leash, winner.form, doubt, now, v[:d], cost)
+            model = leash.priced(regression.convex(winner._replace(form=form), d, doubt), held, tether, cost)
+            plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
+            held, allowed = leash.judge(plant, held, tether, plan.gain, leash.is_ambush(old.fits.form[1], v, cost))
+            old, stable = old._replace(leash=choose(_finite(held), held, followed)), stable & allowed
         # A cost like l1 looks linear from one side of a kink, and then the fit's minimum is arbitrarily far away.
         radius = jnp.sqrt((v**2).sum(0).mean()) / (1 + CAUTION * surprise)
         plan = planning.restrain(plant, old.plan, plan, mean, radius)
@@ -144,7 +164,7 @@ class FittedCost(Controller):
         spread = _spread(plant, price, budget, safe_sqrt(jnp.mean(w**2)))
         # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
         old = old._replace(moments=moments, fits=choose(_finite(fits), fits, old.fits))
-        new = Learned(fits, moments, plan, planning.response(plant, plan), spread, old.updates + 1)
+        new = Learned(fits, moments, plan, planning.response(plant, plan), spread, old.updates + 1, old.leash)
         return choose(stable & _finite(new), new, old)
 
 

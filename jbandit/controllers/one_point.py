@@ -8,9 +8,18 @@ import jax.numpy as jnp
 
 from jbandit.bco.domains import SpectralBalls
 from jbandit.bco.learner import OnePoint
-from jbandit.controllers.ranges import Point, Ranges, Scales, falling_radii, law, longest_memory, short
+from jbandit.controllers.ranges import (
+    Point,
+    Ranges,
+    Scales,
+    falling_radii,
+    lags_are_too_short,
+    law,
+    longest_memory,
+    short,
+)
 from jbandit.controllers.scheduled import Scheduled
-from jbandit.controllers.settings import Key, PerLag, Real, Settings
+from jbandit.controllers.settings import Key, PerLag, Real, Settings, uses_lags
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import assign, pytree
 from jbandit.problem.plant import Plant
@@ -23,30 +32,32 @@ _POWERS = {"strongly-convex": (-1 / 2, 0.0), "smooth": (-1 / 3, 1 / 3), "convex"
 class OnePointPolicy(Scheduled):
     """Algorithm 3 over disturbance-action policies. A subclass says when it is updated."""
 
-    radii: PerLag
-    step_size: Real
+    radii: PerLag = None
+    step_size: Real = None
     curvature: Real = 0.0
     regulariser: Real = 0.0
 
     def __post_init__(self) -> None:
+        self._check_basis(radii=self.radii, step_size=self.step_size)
         assign(
             self,
-            radii=checks.nonnegative("radii", self.radii, 1),
-            step_size=checks.nonnegative("step_size", self.step_size, 0),
+            radii=self._checked_radii(self.radii, 1.2),
+            step_size=None if self.step_size is None else checks.nonnegative("step_size", self.step_size, 0),
             curvature=checks.nonnegative("curvature", self.curvature, 0),
             regulariser=checks.nonnegative("regulariser", self.regulariser, 0),
         )
 
     @property
     def memory(self) -> int:
-        return len(self.radii)
+        """The rows of M."""
+        return self.filters or len(self.radii)
 
     def learner(self, plant: Plant) -> OnePoint:
         radii = jnp.asarray(self.radii, plant.dtype)
         # A lag of radius zero is not explored, and must not spoil gradients in the others.
         weights = jnp.where(radii > 0, jnp.where(radii > 0, radii, 1) ** -2, jnp.inf)
         return OnePoint(
-            SpectralBalls(radii, plant.inputs, plant.states),
+            SpectralBalls(radii, *self._basis(plant).shape[1:]),
             step_size=jnp.asarray(self.step_size, plant.dtype),
             preconditioner=weights + jnp.asarray(self.regulariser, plant.dtype),
             curvature=jnp.asarray(self.curvature, plant.dtype),
@@ -57,7 +68,18 @@ class OnePointRanges(Ranges):
     keys: ClassVar[Mapping[str, Key]] = {"regime": Key("word", tuple(_POWERS), "strongly-convex")}
 
     def searched(self, known: Settings) -> list[str]:
-        return ["radii", "step_size", "curvature" if known["regime"] == "strongly-convex" else "regulariser"]
+        curved = known["regime"] == "strongly-convex"
+        return ["radii", "step_size"] + ["curvature"] * curved + ["regulariser"] * (not (curved and uses_lags(known)))
+
+    def beyond(self, known: Settings, scales: Scales, point: Point, pilot: int, T: int) -> Point:
+        """Pilots that end before learning pays choose to stay at K0, and too few filters. Then the guess is better."""
+        dearness = scales.entries * math.sqrt(scales.wait / T)  # for each filter
+        filters = known.get("filters") or 1 + sum(dearness < limit for limit in (0.3, 0.01, 0.001))
+        trusted = scales.entries * point.memory * math.sqrt(scales.wait / pilot) < 0.1 and 10 * pilot >= T
+        return Point(filters, point.logs if trusted else {})
+
+    def advice(self, settings: Settings, settling: float) -> str:
+        return lags_are_too_short(settings, settling)
 
     def memories(self, settling: float) -> list[int]:
         return [1, 2, longest_memory(settling)]
@@ -66,15 +88,24 @@ class OnePointRanges(Ranges):
         """With stated constants the regime sets nothing. It is checked against them instead."""
         regime = settings["regime"]
         unused = "regulariser" if regime == "strongly-convex" else "curvature"
-        return [f"It sets {unused}, which the paper's {regime} regime leaves at 0."] * bool(settings[unused])
+        return [f"It sets {unused}, which the paper's {regime} regime leaves at 0."] * bool(
+            settings[unused] and uses_lags(settings)
+        )
 
     def for_updates(self, known: Settings, scales: Scales, point: Point, T: int, updates: float) -> Settings:
         """The guess for a learner that is updated so many times in T rounds."""
         size, root = scales.entries * point.memory, math.sqrt(max(updates, 1))
         step_power, regulariser_power = _POWERS[known["regime"]]
         step = (12 if known["baseline"] else 6) / (size * scales.cost * root) * point.times("step_size")
-        found = {"radii": falling_radii(scales.policy, point), "step_size": law(step, T, step_power)}
+        if scales.wait:
+            # Unreduced noise overwhelms the early steps when there are many entries to learn.
+            step *= (
+                (1.6 if known.get("average", True) else 1) if known["baseline"] else 0.8 / (1 + 16 * (size / root) ** 2)
+            )
+        found = {"radii": falling_radii(scales.policy, scales, point), "step_size": law(step, T, step_power)}
         if known["regime"] == "strongly-convex":
-            return found | {"curvature": short(scales.curvature * point.times("curvature"))}
+            # Over filters the first radius is about 0.45 of the ball's.
+            first = {"regulariser": short(4 * point.times("regulariser"))} if scales.wait else {}
+            return found | first | {"curvature": short(scales.curvature * point.times("curvature"))}
         regulariser = 2 * root / (size * scales.policy**2) * point.times("regulariser")
         return found | {"regulariser": law(regulariser, T, regulariser_power)}

@@ -81,7 +81,21 @@ class Controller(ABC):
 
 
 def require_controller(controller: Any) -> None:
+    if isinstance(controller, type):
+        raise InputError(
+            f"The controller is the class {controller.__name__}. Give one made from it: {controller.__name__}(...)."
+        )
     if not isinstance(controller, Controller):
         raise InputError(f"The controller is a {type(controller).__name__}. It must subclass jbandit.Controller.")
     if jax.tree_util.all_leaves([controller]):
         raise InputError(f"{type(controller).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")
+    for path, leaf in jax.tree.leaves_with_path(controller):
+        if (name := jax.tree_util.keystr(path).lstrip(".")) == "full_information":
+            raise InputError(
+                "full_information is declared as a field. Write it without a type, or with ClassVar[bool]."
+            )
+        if isinstance(leaf, str) or callable(leaf):
+            raise InputError(
+                f"{type(controller).__name__}.{name} is a {type(leaf).__name__}, not numbers. "
+                'Declare the field with dataclasses.field(metadata={"static": True}).'
+            )

@@ -9,9 +9,11 @@ import math
 from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple
 
-from jbandit.controllers.settings import Key, Settings
+from jbandit.controllers.settings import Key, Settings, uses_lags
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+
+SLOW = 12  # rounds to settle. On the named plants, one-point learners over lags beat K0 only below this
 
 
 class Scales(NamedTuple):
@@ -19,6 +21,7 @@ class Scales(NamedTuple):
     policy: float  # the norm of a random M that doubles that cost
     entries: int  # dk
     settling: float  # the time constant of A - B K0, in rounds
+    wait: int = 0  # with filters, whose whitening also makes `policy` 1
 
     @property
     def curvature(self) -> float:
@@ -26,7 +29,7 @@ class Scales(NamedTuple):
 
 
 class Point(NamedTuple):
-    """A candidate: a memory, and the logarithm of each searched setting over its guess."""
+    """A candidate: a memory or a number of filters, and the logarithm of each searched setting over its guess."""
 
     memory: int
     logs: Mapping[str, float]
@@ -48,6 +51,18 @@ class Ranges:
     def memories(self, settling: float) -> list[int]:
         """At most three, to search side by side. By default, for a learner whose credit reaches back only H rounds."""
         return [2, 3, longest_memory(settling) + 1]
+
+    def filters(self) -> list[int]:
+        """Likewise, the numbers of filters."""
+        return [1, 2, 3]
+
+    def beyond(self, known: Settings, scales: Scales, point: Point, pilot: int, T: int) -> Point:
+        """With filters: the point for a horizon T that outlasts the pilots, which chose `point`."""
+        return point
+
+    def advice(self, settings: Settings, settling: float) -> str:
+        """Why it will learn little on a plant with this time constant, and the remedy. Or nothing."""
+        return ""
 
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
         """The searched settings at a point. Their powers of T carry them from this horizon to longer ones."""
@@ -92,11 +107,21 @@ class Intervals(Ranges):
 
 
 def longest_memory(settling: float) -> int:
-    return 4 if settling < 12 else 8
+    return 4 if settling < SLOW else 8
 
 
-def falling_radii(first: float, point: Point) -> list[float]:
-    """The coordinate "decay" is how fast they fall with the lag."""
+def lags_are_too_short(settings: Settings, settling: float) -> str:
+    """The advice for one-point learners. Longer lags would bring more parameters than they can learn."""
+    if settling < SLOW or not uses_lags(settings):
+        return ""
+    cause = f"A - B K0 takes {settling:.0f} rounds to settle, and over lags this learner is unlikely to beat K0."
+    return f'{cause} Set basis = "filters".'
+
+
+def falling_radii(first: float, scales: Scales, point: Point) -> list[float]:
+    """The coordinate "decay" is how fast they fall with the lag. Filters have one radius."""
+    if scales.wait:
+        return [short(first * point.times("radii"))]
     rate = min(point.times("decay") / point.memory, 10 / point.memory)
     return [short(first * point.times("radii") * math.exp(-rate * lag)) for lag in range(point.memory)]
 

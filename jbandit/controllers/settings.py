@@ -12,9 +12,13 @@ C = TypeVar("C", bound=type)
 
 
 class Key(NamedTuple):
-    holds: Literal["switch", "word", "count", "real", "rounds", "per-lag", "gain", "code", "anything"]
+    holds: Literal[
+        "switch", "word", "count", "real", "rounds", "limit", "per-lag", "gain", "code", "number", "anything"
+    ]
     words: tuple[str, ...] = ()
     default: Any = dataclasses.MISSING
+    added: bool = False  # after the first release, so it is never required
+    as_before: bool = False  # and its default changes nothing, so it goes unmentioned
 
     @property
     def rank(self) -> int:
@@ -23,11 +27,14 @@ class Key(NamedTuple):
 
     @property
     def required(self) -> bool:
-        return self.default is dataclasses.MISSING or (self.default is None and self.holds in ("real", "per-lag"))
+        unset = self.default is None and self.holds in ("real", "per-lag", "count")
+        return not self.added and (self.default is dataclasses.MISSING or unset)
 
 
 # A field annotated `bool` is a switch, and one annotated `int` a count.
 Real = Annotated[Any, Key("real")]  # at least 0, and it may be a power of the horizon
+Whole = Annotated[Any, Key("count")]  # or None
+Limit = Annotated[Any, Key("limit")]  # a positive number, or false for none
 Rounds = Annotated[Any, Key("rounds")]  # a whole number that may be traced
 PerLag = Annotated[Any, Key("per-lag")]  # one number for each lag. It brings the setting `memory` with it
 Gain = Annotated[Any, Key("gain")]  # [k, d]
@@ -70,3 +77,7 @@ def whole_rounds(name: str, value: Any, horizon: int) -> int:
     if isinstance(value, Mapping):
         return max(1, round(float(checks.positive(name, at_horizon(name, value, horizon), 0))))
     return checks.count(name, value)
+
+
+def uses_lags(settings: Mapping[str, Any]) -> bool:
+    return settings.get("basis") != "filters"

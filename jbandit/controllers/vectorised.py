@@ -8,8 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jbandit.controllers.based import Based
 from jbandit.controllers.protocol import Controller, checked_feedback
-from jbandit.numerics import checks
+from jbandit.numerics import checks, pytree
 from jbandit.numerics.lanes import over_lanes
 from jbandit.numerics.subclasses import behaves_as_built, is_ours, overridden
 from jbandit.problem.plant import Plant
@@ -46,7 +47,11 @@ def compiled(method: F) -> F:
 
     @functools.wraps(method)
     def call(self: Controller, plant: Plant, *arguments: Any, **keywords: Any) -> Any:
-        return (jitted if _traceable(self) and _traceable(plant) else method)(self, plant, *arguments, **keywords)
+        self = self.for_plant(plant) if isinstance(self, Based) else self
+        if not (_traceable(self) and _traceable(plant)):
+            return method(self, plant, *arguments, **keywords)
+        # JAX remembers how it converted a NumPy array, even when `enable_x64` changes, so that is done here.
+        return jitted(*pytree.cast((self, plant), plant.dtype), *arguments, **keywords)
 
     return cast(F, call)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbandit.controllers.based import for_plant
 from jbandit.controllers.protocol import Controller
 from jbandit.execution.machine import Machine, this_machine
 from jbandit.numerics.pytree import cast
@@ -59,7 +60,11 @@ def working_bytes(
 def _lane_bytes(problem: Problem, controller: Controller, dtype: Any) -> int:
     """Copies of the state (saved, passed in, being updated, passed out) and of a block's x, u, w and c."""
     with jax.enable_x64(np.dtype(dtype) == np.float64):
-        run = jax.eval_shape(begin, *cast((problem, controller), dtype), jax.ShapeDtypeStruct((VECTOR,), np.uint32))
+        run = jax.eval_shape(
+            begin,
+            *cast((problem, for_plant(controller, problem.plant)), dtype),
+            jax.ShapeDtypeStruct((VECTOR,), np.uint32),
+        )
     state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(run))
     block = run.costs.size * run.costs.dtype.itemsize * (2 * problem.plant.states + problem.plant.inputs + 1)
     return (6 * state + 4 * block) // VECTOR

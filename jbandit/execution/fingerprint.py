@@ -19,6 +19,7 @@ import jax
 import jaxlib
 import numpy as np
 
+from jbandit.numerics.pytree import as_before
 from jbandit.numerics.subclasses import is_ours
 
 UNREADABLE = "unreadable-"  # how a random digest starts
@@ -127,8 +128,7 @@ def _object_parts(value: Any) -> tuple[Any, ...]:
 
 def _unused_additions(value: Any) -> set[str]:
     """Fields that an earlier release lacked, so that its saved work is still found."""
-    fields = dataclasses.fields(value)
-    return {f.name for f in fields if f.metadata.get("added") and getattr(value, f.name) is f.default}
+    return {field.name for field in dataclasses.fields(value) if as_before(field, getattr(value, field.name, None))}
 
 
 def _scope(function: types.FunctionType) -> Any:

@@ -82,6 +82,9 @@ class Store:
             self.save(f"json {name}", entry)
         return json.loads(entry["json"].tobytes())
 
+    def holds_work(self) -> bool:
+        return any(self.folder.iterdir())
+
     def load(self, name: str) -> dict[str, np.ndarray] | None:
         """The arrays saved under `name`, or None if they are missing or damaged."""
         path = self.folder / _short(name)

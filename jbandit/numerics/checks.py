@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 import chex
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -140,3 +141,12 @@ def same_state(owner: str, before: Any, after: Any) -> None:
         chex.assert_trees_all_equal_shapes(before, after)
     except AssertionError as error:
         raise InputError(f"{owner}.update must return a state shaped like the one from init. {error}") from None
+
+
+def same_types(owner: str, before: Any, after: Any) -> None:
+    for (path, old), new in zip(jax.tree.leaves_with_path(before), jax.tree.leaves(after), strict=True):
+        if old.dtype != new.dtype:
+            raise InputError(
+                f"{owner}.update turns state{jax.tree_util.keystr(path)} from {old.dtype} into {new.dtype}. "
+                "Give it its final type in init, such as 0.0 in place of 0."
+            )

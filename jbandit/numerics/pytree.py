@@ -23,9 +23,20 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
-def added(*, default: Any, kw_only: bool = True, is_static: bool = False) -> Any:
-    """A field that a released class has gained. At its default it is left out of the names of saved work."""
-    return dataclasses.field(default=default, kw_only=kw_only, metadata={"added": True, "static": is_static})
+def added(*, default: Any, kw_only: bool = True, is_static: bool = False, **options: Any) -> Any:
+    """A field that a released class has gained.
+
+    Saved work does not name it while it has the value `before`, with which the class acts as it did. That is the
+    default unless it is given.
+    """
+    metadata = {"before": options.get("before", default), "static": is_static}
+    return dataclasses.field(default=default, kw_only=kw_only, metadata=metadata)
+
+
+def as_before(field: dataclasses.Field, value: Any) -> bool:
+    """Whether `field` was `added`, and `value` leaves its class as it was."""
+    before = field.metadata.get("before", dataclasses.MISSING)
+    return "before" in field.metadata and type(value) is type(before) and value == before
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static, added, dataclasses.field))

@@ -12,7 +12,7 @@ from jbandit.numerics.streams import Stream
 
 
 def size(M: Array) -> int:
-    """dkH."""
+    """How many entries one seed has: dkH for lags."""
     return math.prod(M.shape[:3])
 
 

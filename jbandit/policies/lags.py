@@ -1,6 +1,6 @@
 """The paper's disturbance-action policies: u_t = -K0 x_t + sum_i M[i] w_{t-i}."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,8 +12,46 @@ from jbandit.numerics.streams import Stream
 from jbandit.problem.plant import Plant
 
 
-def zero_policy(plant: Plant, memory: int, stream: Stream) -> Array:
-    return stream.zeros((memory, plant.inputs, plant.states), plant.dtype)
+class Lags(NamedTuple):
+    """The features are the last `memory` disturbances, newest first, and a point is M itself."""
+
+    plant: Plant
+    memory: int
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.memory, self.plant.inputs, self.plant.states
+
+    @property
+    def wait(self) -> int:
+        """How many rounds share the credit for a cost."""
+        return self.memory
+
+    def blank(self, stream: Stream) -> Array:
+        return no_past(self.plant, self.memory, stream)
+
+    def advance(self, features: Array, w: Array) -> Array:
+        return remember(features, w)
+
+    def weights(self, point: Array) -> Array:
+        return point
+
+    def pack(self, features: Array) -> Array:
+        """The form that `unfold` takes: `[d, H, lanes]` in time order."""
+        return features[::-1].swapaxes(0, 1)
+
+    def unpack(self, packed: Array) -> Array:
+        return packed.swapaxes(0, 1)[::-1]
+
+    def unfold(self, packed: Array, w: Array, live: Array | None) -> tuple[Array, Array, Array]:
+        """What `terms` needs for a block `w [d, n, lanes]`, the features after it or after `live` rounds, and w."""
+        history = stored(jnp.concatenate([packed, w], axis=1))
+        after = history[:, w.shape[1] :] if live is None else lax.dynamic_slice_in_dim(history, live, self.memory, 1)
+        return history, after, history[:, self.memory :]
+
+    def terms(self, M: Array, history: Array) -> Array:
+        """What M adds to the action in each round of the block, `[k, n, lanes]`."""
+        return convolve(M, history)
 
 
 def no_past(plant: Plant, memory: int, stream: Stream) -> Array:

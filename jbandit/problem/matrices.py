@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax import Array
+from jax import Array, lax
 
 from jbandit.errors import InputError
 from jbandit.numerics import checks
@@ -49,6 +49,21 @@ def in_traced_type(*arrays: Any) -> list[Array]:
     return [jnp.asarray(array, dtype) for array in arrays]
 
 
+@jax.jit
+def _exponential(M: Array) -> Array:
+    """By scaling and squaring exp(M) - I. JAX's expm squares exp(M), which loses entries much smaller than others."""
+    halvings = jnp.maximum(jnp.ceil(jnp.log2(lax.stop_gradient(jnp.abs(M).sum(1).max()))) + 1, 0)
+    small, eye = M * 0.5**halvings, jnp.eye(len(M), dtype=M.dtype)
+    with jax.default_matmul_precision("highest"):
+        E = lax.scan(lambda E, n: (small @ (eye + E) / n, None), 0 * M, jnp.arange(16, 0, -1, dtype=M.dtype))[0]
+
+        def square(E: Array, step: Array) -> tuple[Array, None]:
+            wanted = jnp.where(step < halvings, E, 0)
+            return E + wanted + wanted @ wanted, None
+
+        return jnp.where(halvings <= 64, eye + lax.scan(square, E, jnp.arange(64, dtype=M.dtype))[0], jnp.nan)
+
+
 def discretise(A: Numeric, B: Numeric, dt: Numeric) -> tuple[Any, Any]:
     """The discrete (A, B) of dx/dt = Ax + Bu when u is held for `dt` at a time (zero-order hold).
 
@@ -58,8 +73,7 @@ def discretise(A: Numeric, B: Numeric, dt: Numeric) -> tuple[Any, Any]:
     d, k = B.shape
     if is_traced((A, B, dt)):
         A, B, dt = in_traced_type(A, B, dt)
-        with jax.default_matmul_precision("highest"):
-            held = jax.scipy.linalg.expm(dt * jnp.pad(jnp.hstack([A, B]), ((0, k), (0, 0))), max_squarings=32)
+        held = _exponential(dt * jnp.pad(jnp.hstack([A, B]), ((0, k), (0, 0))))
         held = jnp.where(dt > 0, held, jnp.nan)
         return held[:d, :d], held[:d, d:]
     with np.errstate(all="ignore"):

@@ -31,7 +31,10 @@ def traced_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
         loop = lax.stop_gradient(A - B @ K)
         # A loop within rounding of the unit circle cannot be told from an unstable one.
         stable = jnp.abs(_doubled(loop * (1 + max(4 * eps, 1e-11)), jnp.zeros_like(loop))[1]).max() < 1e-3
-        return K * jnp.where(stable & _close(settled, K, eps**0.4), 1, jnp.nan).astype(K.dtype)
+        convex = jnp.stack(
+            [jnp.linalg.eigvalsh(W)[0] >= -10 * len(W) * eps * jnp.abs(W).max() for W in still[2:]]
+        ).all()
+        return K * jnp.where(stable & convex & _close(settled, K, eps**0.4), 1, jnp.nan).astype(K.dtype)
 
 
 def _close(a: Array, b: Array, share: float) -> Array:

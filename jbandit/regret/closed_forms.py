@@ -43,13 +43,18 @@ def linear_quadratic(problem: Problem, horizon: int) -> tuple[np.ndarray, np.nda
     return q * checks.as_matrix(cost.Q, d), r * checks.as_matrix(cost.R, k)
 
 
-def serves_the_start(problem: Problem) -> bool:
-    """Whether the LQR gain is also the best way back from x0. A target or uneven weights ask for another.
+def serves_the_start(problem: Problem, K: np.ndarray, horizon: int) -> bool:
+    """Whether the LQR gain K is also the best way back from x0.
 
-    A disturbance-action policy cannot answer x0 at all, so the best one never depends on it.
+    A target, uneven weights or a horizon that ends on the way ask for another. A disturbance-action policy cannot
+    answer x0 at all, so the best one never depends on it.
     """
+    if problem.starts_at_rest:
+        return True
     cost: Any = problem.cost
-    return problem.starts_at_rest or (cost.target is None and (cost.weights is None or cost.weights.random))
+    left = np.linalg.matrix_power(problem.plant.closed_loop(K), horizon - 1) @ problem.x0
+    arrives = np.linalg.norm(left) < 1e-4 * np.linalg.norm(problem.x0)
+    return bool(arrives and cost.target is None and (cost.weights is None or cost.weights.random))
 
 
 @jax.jit

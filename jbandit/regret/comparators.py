@@ -37,10 +37,11 @@ def best_linear(problem: Problem, horizon: int) -> Fit:
     """
     with jax.enable_x64():
         problem, horizon = _checked(problem, horizon)
-        if (weights := linear_quadratic(problem, horizon)) is not None and serves_the_start(problem):
+        if (weights := linear_quadratic(problem, horizon)) is not None:
             # Without a stabilising solution the best gains lie at the edge of stability, and the search says so.
             with contextlib.suppress(InputError):
-                return Fit(Linear(lqr(problem.plant.A, problem.plant.B, *weights)), True, "Riccati equation")
+                if serves_the_start(problem, K := lqr(problem.plant.A, problem.plant.B, *weights), horizon):
+                    return Fit(Linear(K), True, "Riccati equation")
         K, converged, method = search_linear(problem, horizon)
         return Fit(Linear(K), converged, method)
 

@@ -110,15 +110,19 @@ class Environment:
         if self.problem.traces() and not is_traced(state.t):
             self.problem.require_rounds(int(state.t))
         x, u = self._checked(state.x, u)
-        return _step(self.problem, state._replace(x=x), u)
+        return _step(self._in_type_of(x), state._replace(x=x), u)
 
     def cost(self, state: EnvironmentState, x: Numeric, u: Numeric) -> Array:
         """The cost function of the round that `state` is about to play, for a controller with full information."""
-        return _cost(self.problem, state, *self._checked(x, u))
+        return _cost(self._in_type_of(state.x), state, *self._checked(x, u))
 
     def controller_key(self, seed: Numeric) -> Array:
         """The key that `simulate` gives to a controller's `init` for this seed."""
         return Stream.of_seed(_one(seed), CONTROLLER).key()
+
+    def _in_type_of(self, x: Numeric) -> Problem:
+        """Cast before `jit` sees it: JAX remembers how it converted a NumPy array, even when `enable_x64` changes."""
+        return cast(self.problem, jnp.result_type(x if jnp.issubdtype(jnp.result_type(x), jnp.floating) else float))
 
     def _checked(self, x: Numeric, u: Numeric) -> tuple[Any, Any]:
         return checks.shaped("x", x, self.problem.plant.states), checks.shaped("u", u, self.problem.plant.inputs)
@@ -138,9 +142,9 @@ def _init(problem: Problem, x0: Array | None, seed: Array) -> EnvironmentState:
 
 @jax.jit
 def _step(problem: Problem, state: EnvironmentState, u: Array) -> tuple[EnvironmentState, Feedback]:
-    dtype = state.x.dtype if jnp.issubdtype(state.x.dtype, jnp.floating) else jnp.result_type(float)
+    dtype = problem.plant.dtype
     t, x, u = state.t, state.x.astype(dtype), u.astype(dtype)
-    lane = Lanes(cast(problem, dtype), state.seed[None])
+    lane = Lanes(problem, state.seed[None])
     noise, drawn = lane.draw(jax.tree.map(lambda a: a[..., None], state.noise), t[None])
     noise, played = jax.tree.map(lambda a: a[..., 0], (noise, lane.play(t, x[:, None], u[:, None], drawn[:, 0])))
     if ends := [len(trace.values) * trace.hold for trace in problem.traces() if not trace.repeat]:
@@ -151,7 +155,5 @@ def _step(problem: Problem, state: EnvironmentState, u: Array) -> tuple[Environm
 
 @jax.jit
 def _cost(problem: Problem, state: EnvironmentState, x: Array, u: Array) -> Array:
-    dtype = state.x.dtype
-    return charge(
-        cast(problem.cost, dtype), state.t, x.astype(dtype), u.astype(dtype), Stream.of_seed(state.seed, COSTS)
-    )
+    dtype = problem.plant.dtype
+    return charge(problem.cost, state.t, x.astype(dtype), u.astype(dtype), Stream.of_seed(state.seed, COSTS))

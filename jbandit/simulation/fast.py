@@ -12,14 +12,14 @@ from jax import Array, lax
 from jbandit.controllers.linear import Linear
 from jbandit.controllers.scheduled import Scheduled, ScheduledState
 from jbandit.numerics.lanes import pad_rank, stored
-from jbandit.policies.lags import convolve
+from jbandit.policies.lags import Lags
 from jbandit.problem.problem import Problem
 from jbandit.simulation.rollout import Block, Rollout
 
 
 class Played(NamedTuple):
     M: Array  # [H, k, d, lanes], the policy in force
-    past: Array  # [d, H, lanes], the last disturbances in time order
+    past: Array  # the features, as the basis packs them
     learned: Any  # the reduction's state
 
 
@@ -28,6 +28,11 @@ class FastRollout(Rollout):
         super().__init__(problem, controller, seeds)
         self.gain = controller.gain(self.plant) if isinstance(controller, Linear) else self.plant.K0
         self.reduction: Any = controller.reduction(self.plant) if isinstance(controller, Scheduled) else None
+        self.basis: Any = (
+            Lags(self.plant, len(getattr(controller, "M", ())))
+            if self.reduction is None
+            else controller._basis(self.plant)
+        )
         self.length = 16 if self.reduction is None else self.reduction.schedule.frame
 
     def init(self, keys: Array) -> Any:
@@ -37,12 +42,12 @@ class FastRollout(Rollout):
         if isinstance(self.controller, Linear):
             return state
         past, learned = (state, ()) if self.reduction is None else state
-        return Played(self.controller.policy(self.plant, state), past[::-1].swapaxes(0, 1), learned)
+        return Played(self.controller.policy(self.plant, state), self.basis.pack(past), learned)
 
     def unpack(self, carried: Any) -> Any:
         if isinstance(self.controller, Linear):
             return carried
-        past = carried.past.swapaxes(0, 1)[::-1]
+        past = self.basis.unpack(carried.past)
         return past if self.reduction is None else ScheduledState(past, carried.learned)
 
     def play(self, x: Array, controller: Any, t: Array, w: Array, last: Array | None) -> tuple[Array, Any, Block]:
@@ -59,17 +64,16 @@ class FastRollout(Rollout):
             end, block = roll(w, None)
             return end, controller, block
         old, past, learned = controller
-        history, H = stored(jnp.concatenate([past, w], axis=1)), past.shape[1]
-        past, w = history[:, n:] if last is None else lax.dynamic_slice_in_dim(history, live, H, 1), history[:, H:]
+        history, past, w = self.basis.unfold(past, w, None if last is None else live)
         if self.reduction is None:
-            end, block = roll(w, convolve(pad_rank(self.controller.M, 4), history))
+            end, block = roll(w, self.basis.terms(pad_rank(self.controller.M, 4), history))
             return end, Played(old, past, learned), block._replace(M=jnp.repeat(old[..., None, :], n, axis=-2))
 
-        old_term = convolve(old, history)
+        old_term = self.basis.terms(old, history)
         learned, due = self.reduction.learn(learned, t, roll(w, old_term)[1].c, last)
-        new = stored(self.reduction.point(learned))
+        new = stored(self.basis.weights(self.reduction.point(learned)))
         after = t[:, None] > learned.last_update[None]
-        end, block = roll(w, jnp.where(after[None], convolve(new, history), old_term))
+        end, block = roll(w, jnp.where(after[None], self.basis.terms(new, history), old_term))
         played = jnp.where(after[None, None, None], new[..., None, :], old[..., None, :])
         learned = self.reduction.tally(
             learned, t, block.c if last is None else jnp.where(t[:, None] <= last, block.c, 0)

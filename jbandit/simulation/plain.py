@@ -16,7 +16,7 @@ from jbandit.numerics.lanes import stored
 from jbandit.numerics.pytree import cast, choose
 from jbandit.numerics.streams import Stream
 from jbandit.problem.costs import charge
-from jbandit.simulation.rollout import Block, Rollout
+from jbandit.simulation.rollout import Block, Rollout, State
 
 # Up to this many numbers for each seed, it is cheaper to compute an update and discard it than to branch around it.
 SMALL_STATE = 128
@@ -27,6 +27,16 @@ class PlainRollout(Rollout):
 
     def init(self, keys: Array) -> Any:
         return self._each("init", lambda init, key: cast(init(self.plant, key), self.plant.dtype))(keys)
+
+    def start(self, x0: Array | None = None) -> State:
+        """An integer with a weak type, such as `jnp.array(0)`, takes the type that `update` gives it."""
+        state = super().start(x0)
+        if not any(getattr(a, "weak_type", False) and a.dtype.kind == "i" for a in jax.tree.leaves(state.controller)):
+            return state
+        u = jnp.zeros((self.plant.inputs, len(self.seeds)), self.plant.dtype)
+        after = jax.eval_shape(self._learn, state.rounds, state.controller, state.x, u, state.x, u[0])
+        typed = jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), state.controller, after)
+        return state._replace(controller=typed)
 
     def play(self, x: Array, controller: Any, t: Array, w: Array, last: Array | None) -> tuple[Array, Any, Block]:
         (x, controller), rounds = lax.scan(functools.partial(self._round, last), (x, controller), (t, w.swapaxes(0, 1)))
@@ -41,9 +51,9 @@ class PlainRollout(Rollout):
         x_next, w, c = self.environment.play(t, x, u, drawn)
 
         def learn(state: Any) -> Any:
-            return self._each("update", functools.partial(self._update, t))(
-                state, x, u, w, c, self.environment.cost_stream
-            )
+            after = self._learn(t, state, x, u, w, c)
+            checks.same_types(type(self.controller).__name__, state, after)
+            return after
 
         if last is None:
             after = learn(state)
@@ -56,6 +66,9 @@ class PlainRollout(Rollout):
         before, now = (self._each("updates", lambda updates, state, x: updates(state))(s, x) for s in (state, after))
         updated = jnp.zeros(c.shape, bool) if now is None else now > before
         return (x_next, after), Block(x, u, w, c, updated, policy)
+
+    def _learn(self, t: Array, *arrays: Any) -> Any:
+        return self._each("update", functools.partial(self._update, t))(*arrays, self.environment.cost_stream)
 
     def _update(self, t: Array, method: Any, state: Any, x: Array, u: Array, w: Array, c: Array, stream: Stream) -> Any:
         """t is the same for every seed, so a controller's lax.cond on it stays a real branch."""

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jbandit.controllers.based import for_plant
 from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.errors import InputError
 from jbandit.numerics import checks
@@ -44,7 +45,8 @@ def simulate(
         seed: An integer in [0, 2^32) or a key, or a vector of them, which is several times faster than `vmap` on a CPU.
         horizon: T. It may be traced if `max_horizon` is given.
         x0: The first state `[d]`, or `[seeds, d]`, in place of the problem's.
-        start: An earlier `outcome.final` to carry on from. Rounds, costs and updates still count from round 1.
+        start: An earlier `outcome.final` to carry on from. Rounds, costs and updates still count from round 1. With
+            the same seeds, the result is that of an unbroken run.
         checkpoints: Rounds at which to keep the cost so far, as `outcome.curve`.
         max_horizon: How many rounds to compute. Those after `horizon` are not counted.
         record: Also return every round that this call plays, up to `max_horizon`.
@@ -55,11 +57,13 @@ def simulate(
     require_controller(controller)
     rounds, seeds = rounds_to_play(horizon, max_horizon), seed_words(seed)
     problem.require_rounds(rounds)
+    if isinstance(start, Final) and not hasattr(start.x, "dtype"):
+        start = start._replace(x=checks.real("start.x", start.x))
     played = 0 if start is None else _played(start, seeds.shape, x0, record, rounds if is_traced(horizon) else horizon)
     x0 = None if x0 is None else checks.state("x0", x0, problem.plant.states, seeds.shape)
     dtype = floating_type(start.cost.high.dtype if dtype is None and start is not None else dtype)
     stops = None if checkpoints is None else _stops(checkpoints, played, rounds if is_traced(horizon) else horizon)
-    problem, controller, x0, start = cast((problem, controller, x0, start), dtype)
+    problem, controller, x0, start = cast((problem, for_plant(controller, problem.plant), x0, start), dtype)
     run = functools.partial(_simulate, problem, controller, seeds, x0, start, stops, rounds - played, record, fast)
     outcome = run(last_round(horizon, rounds))
     if record and (is_traced(horizon) or horizon < rounds):  # the record goes on where the run itself stops

@@ -110,7 +110,7 @@ def _pasteable(entry: Entry, record: dict[str, Any]) -> str:
         return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
 
     tuning = {} if entry.family is None or entry.family.ranges is None else {"tuning": "manual"}
-    table = plain({"kind": entry.kind, **tuning, **dict(sorted(record["settings"].items()))}, str)
+    table = plain({"kind": entry.kind, **tuning, **dict(sorted((entry.settings | record["settings"]).items()))}, str)
     return "".join(f"{key} = {inline(value)}\n" for key, value in table.items())
 
 

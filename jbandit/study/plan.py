@@ -14,6 +14,7 @@ from jbandit.errors import InputError
 from jbandit.numerics.settings import study_settings
 from jbandit.problem.certificates import certify
 from jbandit.regret import Fit, best_dap, best_linear
+from jbandit.study.schema import revisions
 from jbandit.study.schema.controllers import Entry
 from jbandit.study.schema.keys import located
 from jbandit.study.schema.study import Study
@@ -114,7 +115,10 @@ def controller_records(study: Study, entry: Entry, comparators: Records, progres
             progress=lambda share: progress(f"Tuning {entry.name}", share),
         )
     return {
-        str(horizon): {"settings": _for_json(entry, tuned.settings), "beats_K0": bool(tuned.beats_K0)}
+        str(horizon): {
+            "settings": _for_json(entry, tuned.settings),
+            "beats_K0": -1 if tuned.beats_K0 is None else bool(tuned.beats_K0),
+        }
         for horizon, tuned in zip(study.horizons, found, strict=True)
     }
 
@@ -163,7 +167,7 @@ class Resolved:
     def document(self, study: Study) -> dict[str, Any]:
         """The [resolved] table, which lets the result's study run again without any search."""
         tuned = {entry.name: self.controller[entry.name] for entry in study.entries if entry.tuning != "manual"}
-        return {"digest": study.digest(), "comparator": self.comparator, "controller": tuned}
+        return {"digest": study.digest(), "comparator": self.comparator, "controller": tuned} | revisions.mark(study)
 
     def notes(self) -> list[str]:
         records = [(name, record) for name, by_horizon in self.controller.items() for record in by_horizon.values()]

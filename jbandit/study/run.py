@@ -28,8 +28,9 @@ from jbandit.study.plan import (
     controller_records,
 )
 from jbandit.study.result import save_result
-from jbandit.study.schema import limits
+from jbandit.study.schema import limits, revisions
 from jbandit.study.schema.study import Study, load_study
+from jbandit.tuning.scales import settling_time
 
 
 def run_study(
@@ -49,10 +50,13 @@ def run_study(
     """
     study = study if isinstance(study, Study) else load_study(study)
     sizes.require_room(study, None if out is None else Path(out))
-    notes = plant_notes(study)
+    plant_notes(study)  # refuses before anything is written
     with contextlib.ExitStack() as stack:
         store = None if out is None else stack.enter_context(Store(Path(out), _identity(study)))
-        result = _run(study, notes, store, client, progress or (lambda stage, share: None))
+        if store is not None and revisions.is_affected(study):
+            begun = store.remember("revision", lambda: 1 if store.holds_work() else study.revision)
+            study = revisions.at_revision(study, begun)
+        result = _run(study, plant_notes(study), store, client, progress or (lambda stage, share: None))
         if out is not None and store is not None:
             save_result(result, out)
             store.discard()
@@ -60,10 +64,15 @@ def run_study(
 
 
 def plant_notes(study: Study) -> list[str]:
-    if study.dtype != "float32":
-        return list(study.notes)
-    precision.check_range(study.problem)
-    return [*study.notes, *precision.check_loop(study.problem, study.problem.plant.K0, "K0")]
+    notes, settling = list(study.notes), settling_time(study.problem.plant)
+    for entry in study.entries:
+        ranges = None if entry.family is None or entry.tuning == "theory" else entry.family.ranges
+        if entry.family and ranges and (advice := ranges.advice(entry.family.completed(entry.settings), settling)):
+            notes.append(f"{entry.sweep or entry.name}: {advice}")
+    if study.dtype == "float32":
+        precision.check_range(study.problem)
+        notes += precision.check_loop(study.problem, study.problem.plant.K0, "K0")
+    return list(dict.fromkeys(notes))
 
 
 def _identity(study: Study) -> str:

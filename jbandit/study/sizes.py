@@ -19,7 +19,7 @@ COPIES = 3
 
 def memory_in(settings: Mapping[str, Any]) -> int:
     """The memory that they state, or 0. A user's own field of that name may hold anything."""
-    return memory if isinstance(memory := settings.get("memory"), int) else 0
+    return memory if isinstance(memory := settings.get("memory") or settings.get("filters"), int) else 0
 
 
 def result_bytes(study: Study, memory: int = 1) -> int:

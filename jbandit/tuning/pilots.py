@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jbandit.controllers.based import for_plant
 from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.protocol import Controller
 from jbandit.numerics.pytree import cast, is_key
@@ -23,7 +24,7 @@ class Pilots:
     """Runs candidates on one problem, and tells `spent` how many seed-rounds each run has played."""
 
     def __init__(self, problem: Problem, dtype: Any, spent: Callable[[int], None] = lambda _: None) -> None:
-        self.problem, self.dtype, self.spent = cast(problem, dtype), dtype, spent
+        self.problem, self.plant, self.dtype, self.spent = cast(problem, dtype), problem.plant, dtype, spent
 
     def costs(self, candidates: Sequence[Controller], batch: int, rounds: int) -> np.ndarray:
         """The mean cost per round `[candidate, seed]` on one batch of seeds, which is +inf after an overflow.
@@ -31,7 +32,7 @@ class Pilots:
         Candidates that differ only in their numbers share one run.
         """
         with np.errstate(over="ignore"):
-            candidates = cast(list(candidates), self.dtype)
+            candidates = cast(for_plant(list(candidates), self.plant), self.dtype)
         layouts = [(jax.tree.structure(one), list(map(np.shape, jax.tree.leaves(one)))) for one in candidates]
         if any(layout != layouts[0] for layout in layouts):
             return np.concatenate([self.costs([one], batch, rounds) for one in candidates])

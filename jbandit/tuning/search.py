@@ -8,10 +8,11 @@ import numpy as np
 
 from jbandit.controllers.family import Family
 from jbandit.controllers.ranges import Point, Ranges
-from jbandit.controllers.settings import Settings
+from jbandit.controllers.settings import Settings, uses_lags
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.settings import study_settings
+from jbandit.policies.filters import wait_for
 from jbandit.problem.problem import Problem
 from jbandit.tuning import scales
 from jbandit.tuning.evolution import POPULATION, Evolution
@@ -30,7 +31,7 @@ _FINAL_BATCH = 1 + len(SCOUTING) + len(REFINING)  # seeds that the search has no
 
 class Tuned(NamedTuple):
     settings: Settings  # those given, those found, and the defaults of the rest
-    beats_K0: bool  # whether its pilot runs cost clearly less than K0's
+    beats_K0: bool | None  # whether its pilot runs cost clearly less than K0's, or None if no pilot played it
 
 
 def default_budget(problem: Problem) -> float:
@@ -75,9 +76,12 @@ def search(
     with study_settings(dtype):
         pilots = Pilots(problem, dtype, spent)
         for lengths in plan.groups:
-            found |= _Search(pilots, problem, family, given, plan.longest).run(lengths)
+            one = _Search(pilots, problem, family, given, plan.longest)
+            found |= one.run(lengths)
+            if lengths[0] == plan.longest:
+                found |= {T: one.beyond(found[plan.longest], T) for T in horizons if plan.longest < T}
     spent(plan.work)
-    tuned = [found[min(horizon, plan.longest)] for horizon in horizons]
+    tuned = [found[horizon] for horizon in horizons]
     for horizon, (settings, _) in zip(horizons, tuned, strict=True):
         family.build(settings, horizon)  # a given power of T may be wrong only beyond the pilots
     return tuned
@@ -146,6 +150,7 @@ class _Search:
         self.pilots, self.plant, self.family, self.given, self.longest = pilots, problem.plant, family, given, longest
         self.ranges = require_ranges(family)
         self.scales: Any = None
+        self.best = Point(0, {})
         known = family.completed(given)
         self.free = [name for name in self.ranges.searched(known) if name not in given]
         self.known = {name: value for name, value in known.items() if name not in self.free}
@@ -159,13 +164,25 @@ class _Search:
             self._evolve(line, SCOUTING, 1, lengths[0])
         best = min(lines, key=lambda line: line.score)
         self._evolve(best, REFINING if best.names else (), 1 + len(SCOUTING), lengths[0])
+        self.best = best.finalists()[0]
         return {length: self._decide(self._settings(best.finalists(), length), length) for length in lengths}
+
+    def beyond(self, piloted: Tuned, horizon: int) -> Tuned:
+        """For a horizon that outlasts the pilots. Powers of T carry settings there, but not a number of filters."""
+        if self.scales is None or not self.scales.wait:
+            return piloted
+        point = self.ranges.beyond(self.known, self.scales, self.best, self.longest, horizon)
+        return piloted if point == self.best else Tuned(self._settings([point], horizon)[0], None)
 
     def _lines(self, horizon: int) -> list[_Line]:
         if not self.ranges.measured:
             return [_Line(0, self.free)]
         self.scales = scales.measure(self.pilots, self.plant, _rounds(PROBING, self.longest, horizon))
         memory = self.family.memory(self.known)
+        if not uses_lags(self.known):
+            self.scales = self.scales._replace(policy=1.0, wait=wait_for(self.scales.settling))
+            counts = [self.known["filters"]] if "filters" in self.known else self.ranges.filters()
+            return [_Line(count, self.free) for count in counts]
         decays = any(name in self.free for name in self.family.per_lag)
         memories = self.ranges.memories(self.scales.settling) if memory is None else [memory]
         return [_Line(memory, self.free + ["decay"] * (decays and memory > 1)) for memory in memories]
@@ -192,7 +209,7 @@ class _Search:
 
     def _settings(self, points: list[Point], rounds: int) -> list[Settings]:
         def at(point: Point) -> Settings:
-            memory = {"memory": point.memory} if point.memory else {}
+            memory = {"memory" if uses_lags(self.known) else "filters": point.memory} if point.memory else {}
             return self._completed(memory | self.ranges.guess(self.known, self.scales, point, rounds))
 
         return list(map(at, points))

@@ -29,7 +29,6 @@ RELEASED = {
     "GPC": 113.146350940,
     "BPC": 119.195980887,
     "EBPC": 117.902342802,
-    "FittedCost": 214.792522253,
 }
 
 
@@ -94,3 +93,8 @@ def test_the_rollout_lowers_for_accelerators(controller):
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_first_guess_of_its_search_builds_it(kind):
     assert type(first_guess(Family(KINDS[kind]))) is KINDS[kind] and KINDS[kind].__name__ in controllers.__all__
+
+
+def test_fitted_cost_without_its_leash_gives_the_released_numbers(float64):
+    released = controllers.FittedCost(memory=2, block=16, leash=False)
+    assert float(simulate(PROBLEM, released, 7, T).cost) == pytest.approx(214.792522253, rel=1e-8)

@@ -63,7 +63,8 @@ def test_it_averages_noisy_costs():
 
 def test_it_follows_a_change_of_cost():
     later = np.diag([1.0, 1, 20])
-    assert_plays(optimal_gain(later), play(later=later))
+    # It plans for a share of the earlier cost too.
+    assert_plays(optimal_gain(later), play(later=later), tolerance=0.06)
 
 
 def test_scales_change_nothing():

@@ -12,7 +12,7 @@ import optax
 import pytest
 from job_cases import NOISY, Dither, python
 
-from jbandit import InputError, run_study
+from jbandit import InputError, load_study, run_study
 from jbandit.controllers.blc import BLC
 from jbandit.execution.fingerprint import UNREADABLE, fingerprint
 from jbandit.execution.store import Store
@@ -85,7 +85,10 @@ def test_a_stored_unfinished_run_of_format_1_carries_on(tmp_path):
     shutil.copytree(stored / "unfinished-v1", tmp_path / "a.nc.partial")
     resumed = run_study(stored / "unfinished-v1.toml", tmp_path / "a.nc", progress=lambda *seen: shares.append(seen))
     assert shares[0] == ("Simulating", 0.4)
-    unbroken = run_study(stored / "unfinished-v1.toml")
+    # It began without the leash, and so does a repeat of its result. A new run has one.
+    assert "leash = false" in resumed["settings"].sel(controller="fitted-cost").item()
+    assert load_study(stored / "unfinished-v1.toml").entries[-1].settings["leash"] == 2
+    unbroken = run_study(resumed)
     np.testing.assert_allclose(resumed["regret_curve"], unbroken["regret_curve"], rtol=1e-6, atol=1e-6)
     np.testing.assert_array_equal(resumed["updates"], unbroken["updates"])
 

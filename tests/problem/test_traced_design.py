@@ -35,12 +35,21 @@ def test_two_derivatives_in_every_matrix_match_differences():
 
 
 def test_singular_weights_are_solved_and_no_answer_is_nan():
-    # a, b, q, r. The last three have no stabilising solution.
+    # a, b, q, r. The last four have no stabilising solution, or no minimum.
     cases = np.array(
-        [[2, 1, 0, 1], [2, 1, 1, 0], [0.5, 1, 0, 1], [1, 1, 1e-4, 1], [1, 1, 0, 1], [2, 0, 1, 1], [1, 0, 1, 1]]
+        [
+            [2, 1, 0, 1],
+            [2, 1, 1, 0],
+            [0.5, 1, 0, 1],
+            [1, 1, 1e-4, 1],
+            [1, 1, 0, 1],
+            [2, 0, 1, 1],
+            [1, 0, 1, 1],
+            [0.5, 1, 1, -100],
+        ]
     )
     found = jax.vmap(lqr)(*cases.T).ravel()
-    np.testing.assert_allclose(found, [1.5, 2, 0, lqr(1, 1, 1e-4, 1).item(), *[np.nan] * 3], rtol=1e-4, atol=1e-7)
+    np.testing.assert_allclose(found, [1.5, 2, 0, lqr(1, 1, 1e-4, 1).item(), *[np.nan] * 4], rtol=1e-4, atol=1e-7)
 
 
 def test_the_default_K0_of_a_traced_plant():
@@ -55,3 +64,9 @@ def test_discretising_under_jit_vmap_and_grad():
     for traced, plain in zip(jax.jit(discretise)(A, B, 0.1), discretise(A, B, 0.1), strict=True):
         np.testing.assert_allclose(traced, plain, rtol=1e-5)
         assert plain.dtype == np.float64
+
+
+def test_discretising_keeps_small_entries_beside_large_ones():
+    A, B = np.array([[-1, 1e7], [0, -30.0]]), np.array([[0], [1e9]])
+    for traced, plain in zip(jax.jit(discretise)(A, B, 0.1), discretise(A, B, 0.1), strict=True):
+        np.testing.assert_allclose(traced, plain, rtol=2e-5)

@@ -223,3 +223,10 @@ def test_the_way_back_from_x0_counts_once(horizon):
     costs = (1 + (0.9 - p) ** 2) * (horizon * s**2 + 2 * s * (x0 - s) / (1 - p) + (x0 - s) ** 2 / (1 - p**2))
     fit = best_linear(Problem(Plant(0.9, 1, 0.1), Constant(1.0), Quadratic(), x0=x0), horizon)
     assert fit.controller.K.item() == pytest.approx(0.9 - p[costs.argmin()], abs=2e-3)
+
+
+def test_a_horizon_that_ends_on_the_way_back_from_x0():
+    K = np.linspace(0.01, 1, 9901)
+    costs = (1 + K**2) * (1 - (1 - 0.01 * K) ** 100) / (1 - (1 - 0.01 * K) ** 2)
+    fit = best_linear(Problem(Plant(1, 0.01), Uniform(0.01), Quadratic(), x0=100), 50)
+    assert fit.controller.K.item() == pytest.approx(K[costs.argmin()], abs=2e-3)

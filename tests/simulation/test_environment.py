@@ -103,3 +103,11 @@ def test_what_needs_an_oblivious_adversary_or_a_start_at_rest_refuses():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+def test_one_problem_is_scanned_in_both_precisions():
+    problem = Problem(Plant(0.5, 1, K0=0), Constant(1.0), Quadratic())
+    for wide in (False, True):
+        with jax.enable_x64(wide):
+            x = rolled(problem, 0, np.zeros((1, 1)), 3).x
+        assert x.ravel().tolist() == [0, 1, 1.5] and x.dtype.itemsize == (8 if wide else 4)

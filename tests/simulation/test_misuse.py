@@ -20,9 +20,9 @@ from jbandit.regret import best_linear
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
-def cost(controller=None, disturbance=None, cost=None, seed=0):
+def cost(controller=None, disturbance=None, cost=None, seed=0, fast=True):
     return simulate(
-        Problem(PLANT, disturbance or Uniform(), cost or Quadratic()), controller or Linear(), seed, 50
+        Problem(PLANT, disturbance or Uniform(), cost or Quadratic()), controller or Linear(), seed, 50, fast=fast
     ).cost
 
 
@@ -130,7 +130,7 @@ def test_observed_feedback_checks_shapes(place, name):
 
 def test_the_gradient_in_a_covariance_with_equal_or_zero_eigenvalues():
     def noisy(c, shape):
-        return cost(disturbance=Gaussian(covariance=c * shape))
+        return cost(disturbance=Gaussian(covariance=c * shape), fast=False)
 
     # The cost is linear in c.
     for shape in (jnp.eye(2), jnp.array([1.0, 0.0]), jnp.diag(jnp.array([1.0, 0.0]))):
@@ -156,7 +156,7 @@ def test_gpc_under_a_norm_whose_gradient_at_zero_is_nan():
 
 def test_a_cost_may_close_over_what_is_differentiated():
     def priced(r):
-        return cost(cost=CustomCost(lambda t, x, u, key: x @ x + r * jnp.linalg.norm(u) ** 2))
+        return cost(cost=CustomCost(lambda t, x, u, key: x @ x + r * jnp.linalg.norm(u) ** 2), fast=False)
 
     assert jax.grad(priced)(1.0) == pytest.approx(float(cost(cost=Quadratic(0, 1))), rel=1e-5)
 
@@ -235,3 +235,21 @@ def test_every_package_and_name_is_there_after_one_import():
         jbandit.FullFeedback, jbandit.problem.catalogue.PLANTS
     """
     assert python(script).stderr == "" and "FullFeedback" in jbandit.__all__
+
+
+def test_a_state_that_starts_as_an_integer():
+    def summing(first):
+        @pytree
+        class Summing(Linear):
+            def init(self, plant, key):
+                return {"sum": first}
+
+            def update(self, plant, state, feedback):
+                return {"sum": state["sum"] + feedback.cost}
+
+        return simulate(PROBLEM, Summing(), 0, 5)
+
+    outcome = summing(jnp.array(0))
+    assert outcome.final.controller["sum"] == pytest.approx(float(outcome.cost))
+    with pytest.raises(InputError, match=r"turns state\['sum'\] from int32 into float32"):
+        summing(0)

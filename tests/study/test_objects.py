@@ -7,7 +7,7 @@ from typing import ClassVar
 
 import numpy as np
 import pytest
-from own_controllers import SCALAR, Proportional
+from own_controllers import SCALAR, Counting, Proportional
 
 from jbandit import InputError, Problem, load_study, pytree, run_study, simulate
 from jbandit.cli.explanation import describe
@@ -25,8 +25,13 @@ def study(*controllers, **keys):
 
 
 def test_a_users_class_is_swept_and_tuned(tmp_path):
-    swept = {"kind": Proportional(1.0), "gain": [0.2, 0.4], "bias": {"scale": 200, "power": -1}, "name": "mine"}
-    result = run_study(study(swept, {"kind": Proportional, "bias": np.zeros(1)}), tmp_path / "a.nc")
+    swept = {
+        "kind": Proportional(1.0),
+        "gain": np.array([0.2, 0.4]),
+        "bias": {"scale": 200, "power": -1},
+        "name": "mine",
+    }
+    result = run_study(study(swept, Proportional), tmp_path / "a.nc")
     assert result["controller"].values.tolist() == ["mine gain=0.2", "mine gain=0.4", "Proportional"]
     np.testing.assert_array_equal(result["sweep_value"][:2], [0.2, 0.4])
     np.testing.assert_allclose(
@@ -123,9 +128,23 @@ def test_a_problem_replaces_the_tables_of_a_study_and_a_built_in_class_is_its_ki
         (study({"kind": Proportional, "gian": 1}), r"controller\[1\]: Proportional has no setting 'gian'"),
         (study({"kind": Proportional, "tuning": "manual"}), "gain is missing"),
         (study({"kind": Proportional, "gain": 1, "budget": 1e6}), "budget applies only to tuning = auto"),
+        (study(Linear, comparator=Proportional), "comparator is the class Proportional"),
+        (study(Linear, comparator=np.eye(1)), r"give Linear\(K\)"),
+        (study(Linear, x0=1), r"x0 applies only to \[plant\]"),
+        (study({"kind": Proportional, "gain": 1, "ranges": {"gain": (0, 1)}}), "both a value and a range"),
+        (study({"kind": Proportional, "gain": np.nan}), "gain has nan"),
         (study({"kind": Linear(), "tuning": "auto"}), "does not say what to search"),
     ],
 )
 def test_mistakes_are_named(keys, message):
     with pytest.raises(InputError, match=message):
         load_study(keys)
+
+
+def test_a_named_class_is_a_function_of_the_horizon_and_says_so():
+    assert "called with the horizon as gain" in load_study(study(("mine", Proportional))).notes[0]
+
+
+def test_a_base_learners_field_is_swept():
+    (entry, _) = load_study(study({"kind": BLC(base_learner=Counting(1.0)), "base_learner.rate": [2, 3]})).entries
+    assert entry.tuning == "manual" and entry.family.build(entry.settings, 10).base_learner.rate == 2

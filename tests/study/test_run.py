@@ -183,3 +183,12 @@ def test_format_1_opens_and_repeats():
         assert set(stored.variables) <= set(again.variables)
         np.testing.assert_allclose(again["cost"], stored["cost"], rtol=1e-4)
         np.testing.assert_array_equal(again["updates"], stored["updates"])
+
+
+def test_a_result_of_fitted_cost_from_before_its_leash_repeats_without_one():
+    stored = open_result(STORED / "result-v1-fitted-cost.nc")
+    np.testing.assert_allclose(run_study(stored)["cost"], stored["cost"], rtol=1e-6)
+    new = load_study(stored, controller=[{"kind": "fitted-cost", "tuning": "manual"}])
+    assert new.entries[0].settings["leash"] == 2
+    resolved = {"digest": new.digest(), "revision": 2}
+    assert load_study(new.document | {"resolved": resolved}).entries == new.entries

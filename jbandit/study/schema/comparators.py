@@ -6,6 +6,7 @@ from pydantic import Field
 
 from jbandit.controllers import Linear
 from jbandit.controllers.protocol import Controller
+from jbandit.errors import InputError
 from jbandit.regret import Fit
 from jbandit.study.schema import limits
 from jbandit.study.schema.keys import Count, Numbers, Table, parse_kind
@@ -24,6 +25,10 @@ COMPARATORS: dict[str, type[Table]] = {"best-linear": Table, "best-dap": _BestDA
 
 def build_comparator(raw: Any) -> dict[str, Any]:
     """From Python it may be a controller, a `Fit`, or a function from the horizon to either."""
+    if isinstance(raw, type):
+        raise InputError(f"comparator is the class {raw.__name__}. Give a controller made from it.")
+    if hasattr(raw, "__array__"):
+        raise InputError("comparator is an array. For the gain K, give Linear(K).")
     if type(raw) is Linear:
         raw = {"kind": "linear"} | ({} if raw.K is None else {"K": raw.K})
     elif isinstance(raw, Controller | Fit) or callable(raw):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +14,7 @@ from pydantic import AfterValidator, Field, create_model
 from jbandit.controllers import BLC
 from jbandit.controllers.family import Family
 from jbandit.controllers.protocol import Controller
-from jbandit.controllers.settings import KINDS, Key, is_power_law
+from jbandit.controllers.settings import KINDS, Key, is_power_law, uses_lags
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.arguments import MAX_HORIZON
@@ -60,6 +61,14 @@ def _setting(value: Any) -> Any:
     return float(value)
 
 
+def _limit(value: Any) -> Any:
+    if value is not False and (
+        isinstance(value, bool) or not isinstance(value, int | float) or not 1 < value < math.inf
+    ):
+        raise ValueError(f"must be a number above 1, or false, not {shown(value)}")
+    return value and float(value)
+
+
 class _Named(Table):
     """Only the keys that the user wrote are read, so a default here sets nothing but `tuning`."""
 
@@ -79,8 +88,14 @@ class _WithTheory(_Tunable):
 def _type(name: str, key: Key) -> Any:
     if key.holds == "word":
         return Literal[key.words]
-    count = Annotated[Count, Field(le=limits.MEMORY)] if name == "memory" else Count
-    types = {"switch": bool, "count": count, "real": Annotated[Any, AfterValidator(_setting)], "rounds": Any}
+    count = Annotated[Count, Field(le=limits.MEMORY)] if name in ("memory", "lookback") else Count
+    types = {
+        "switch": bool,
+        "count": count,
+        "real": Annotated[Any, AfterValidator(_setting)],
+        "rounds": Any,
+        "limit": Annotated[Any, AfterValidator(_limit)],
+    }
     return types.get(key.holds, Numbers)
 
 
@@ -106,6 +121,16 @@ class Entry:
     sweep: str = ""
     swept: dict[str, Any] = dataclasses.field(default_factory=dict)
     custom: Controller | Callable[[int], Controller] | None = None
+    stated: frozenset[str] = frozenset()  # the keys that the user wrote
+
+    def doubts(self) -> list[str]:
+        """A class is also a function of the horizon, which is seldom what a pair with one is meant to say."""
+        first = next(iter(inspect.signature(self.custom).parameters), "") if isinstance(self.custom, type) else "T"
+        if first.lower() in ("t", "horizon"):
+            return []
+        return [
+            f'{self.name}: its class is called with the horizon as {first}. To tune it, give {{"kind": the class}}.'
+        ]
 
 
 def as_tables(raw: Any) -> Any:
@@ -157,11 +182,13 @@ def _expand(raw: Any, where: str) -> Iterator[Entry]:
             table = _replaced(table, path, value)
         entry, swept = read(family, table, where), {".".join(path): v for path, v in zip(sweeps, values, strict=True)}
         label = " ".join([entry.name, *(f"{key}={_label(value)}" for key, value in swept.items())])
-        yield dataclasses.replace(entry, name=label, sweep=entry.name if swept else "", swept=swept)
+        yield dataclasses.replace(
+            entry, name=label, sweep=entry.name if swept else "", swept=swept, stated=frozenset(table)
+        )
 
 
 def _sweeps(table: Mapping[str, Any], family: Family) -> Iterator[tuple[tuple[str, ...], list[Any]]]:
-    """The settings that hold a list where one value belongs. In a user's own field, every list is a sweep."""
+    """The settings that hold a list where one value belongs. An array is one value in a field that is no number."""
     for name, value in table.items():
         key = family.keys.get(name, Key("real"))
         whole = key.holds == "anything" and not is_power_law(value)
@@ -198,7 +225,11 @@ def _built_in_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry
             limits.require(f"{where}.{key}", checks.count(f"{where}.{key}", value), MAX_HORIZON)
     numbers = [key for key in settings if family.keys[key].holds not in ("switch", "word")]
     _require_tuning(tuning, table.given(), dict.fromkeys(numbers, ("manual", "auto")), where)
-    for key in (key for key in family.per_lag if key in settings):
+    for key in {"memory", "lookback"} & settings.keys() if not uses_lags(settings) else {"filters"} & settings.keys():
+        raise InputError(f'{where}.{key} applies only to basis = "{"filters" if uses_lags(settings) else "lags"}".')
+    if tuning == "theory" and not uses_lags(settings):
+        raise InputError(f'{where}: the paper\'s theorems do not cover filters, so tuning cannot be "theory".')
+    for key in (key for key in family.per_lag if key in settings and uses_lags(settings)):
         settings |= _for_each_lag(key, settings, where)
     constants = parse(_Constants, getattr(table, "constants", None) or {}, f"{where}.constants").given()
     settings = _stated(family, settings, where) if tuning == "manual" else settings
@@ -213,6 +244,13 @@ def _python_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
     tuning = table.tuning if "tuning" in own or family.has_more_to_search(settings) else "manual"
     with located(where):
         family.require_known(settings)
+        for key in settings.keys() & (family.intervals or {}).keys():
+            raise InputError(f"{key} has both a value and a range. Give one of the two.")
+        if family.intervals is not None and tuning != "auto":
+            raise InputError('ranges applies only to tuning = "auto".')
+        for key, value in settings.items():
+            if isinstance(value, float):
+                checks.real(key, value)
         if tuning == "auto":
             require_ranges(family)
     _require_tuning(tuning, own, {}, where)

@@ -23,7 +23,7 @@ from jbandit.problem.matrices import gain_matrix
 from jbandit.problem.problem import Problem, require_problem
 from jbandit.study.builtin import builtin_studies
 from jbandit.study.result import open_result
-from jbandit.study.schema import limits
+from jbandit.study.schema import limits, revisions
 from jbandit.study.schema.adversaries import Builder
 from jbandit.study.schema.comparators import build_comparator
 from jbandit.study.schema.controllers import Entry, as_tables, build_entries
@@ -58,6 +58,10 @@ class _StudyTable(Table):
     resolved: dict[str, Any] = Field(default_factory=dict)
 
 
+class _Revision(Table):
+    revision: Annotated[Count, Field(le=revisions.REVISION)]
+
+
 @dataclasses.dataclass(frozen=True)
 class Study:
     """What `load_study` returns. `problem`, `horizons` and `seeds` are public."""
@@ -74,6 +78,7 @@ class Study:
     notes: tuple[str, ...]
     resolved: dict[str, Any]  # constants and comparators that an earlier run found
     readings: tuple[Reading, ...] = ()  # what was taken from each of the user's files
+    revision: int = revisions.REVISION  # of the defaults
 
     def digest(self) -> str:
         """Identifies all that constants and comparators depend on."""
@@ -103,7 +108,7 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     raw, folder, title = _read(source)
     raw = _overridden(respelled(raw, _StudyTable.model_fields, ""), overrides)
     limits.require_shallow(raw)
-    table = parse(_StudyTable, raw, "")
+    table = parse(_StudyTable, raw, "", {"x0": "[plant]", "K0": "[plant]"})
     horizons = tuple(sorted(table.horizons))
     if len(set(horizons)) < len(horizons):
         raise InputError("horizons lists the same horizon twice.")
@@ -112,7 +117,7 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     limits.require("first_seed + seeds", table.first_seed + table.seeds, REPORTED_SEEDS)
     controllers = as_tables(table.controller)
     entries, comparator = build_entries(controllers), build_comparator(table.comparator)
-    notes: list[str] = []
+    notes = [note for entry in entries for note in entry.doubts()]
     readings: list[Reading] = []
     problem, written = _build_problem(table, folder, notes, readings)
     notes += [warning for reading in readings for warning in reading.warnings]
@@ -137,7 +142,8 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
         tuple(readings),
     )
     if table.resolved.get("digest") == study.digest():
-        return dataclasses.replace(study, resolved=table.resolved)
+        revision = parse(_Revision, {"revision": table.resolved.get("revision", 1)}, "resolved").revision
+        return revisions.at_revision(dataclasses.replace(study, resolved=table.resolved), revision)
     if table.resolved and not overrides.keys() - {"title", "horizons", "seeds", "first_seed", "record"}:
         raise InputError("resolved holds constants found for another problem or other controllers. Delete that table.")
     return study

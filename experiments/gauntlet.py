@@ -1,0 +1,122 @@
+"""Search for the adversary under which each controller pays the most, as a multiple of what K0 pays.
+
+    python experiments/gauntlet.py PLANT [CONTROLLER ...] [--first-seed N]
+
+An attack is a point of the unit cube. Its coordinates set the cost weights and how they switch, an idle start, rare
+huge costs, a moving target, and biased, resonant and adaptive disturbances. All attacks share one compilation.
+"""
+
+import argparse
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+import jbandit
+from jbandit.controllers import BLC, BPC, EBPC, GPC, FittedCost, Linear, Minibatch
+from jbandit.problem import AdaptiveDisturbance, Constant, Quadratic, Sinusoid, Sum, TraceWeights, Uniform, lqr
+from jbandit.problem.catalogue import matrices
+
+T = 30_000
+RANDOM, REFINED = 32, 16  # attacks tried at random, and then near the worst so far
+SEARCH_SEEDS, REPORTED_SEEDS = 2, 8
+COORDINATES = 16
+
+
+def plant_of(name: str) -> jbandit.Plant:
+    A, B = matrices(name)
+    return jbandit.Plant(A, B, 0.1 if name == "scalar" else lqr(A, B, 1, 100))
+
+
+def tuned(cls: Any, plant: jbandit.Plant) -> jbandit.Controller:
+    """As a user would have it who expected white noise and a fixed cost."""
+    return jbandit.autotune(jbandit.Problem(plant, Uniform(3**0.5), Quadratic()), cls, T, budget=2e7)
+
+
+CONTROLLERS = {
+    "fitted-cost": lambda plant: FittedCost(),
+    "fitted-cost, no leash": lambda plant: FittedCost(leash=False),
+    "blc, filters": lambda plant: BLC(basis="filters", baseline=True, average=True),
+    "gpc, filters": lambda plant: GPC(basis="filters"),
+    "blc": functools.partial(tuned, BLC([1.0] * 2, 1.0)),
+    "minibatch": functools.partial(tuned, Minibatch([1.0] * 2, 1.0, block=8)),
+    "gpc": functools.partial(tuned, GPC([1.0] * 4, 1.0)),
+    "bpc": functools.partial(tuned, BPC(2, 1.0, 1.0, 0.5)),
+    "ebpc": functools.partial(tuned, EBPC(2, 1.0, 1.0, 1.0)),
+}
+
+
+def push_outwards(t: Array, x: Array, u: Array, key: Array, params: Any) -> Array:
+    size, A, B = params
+    heading = A @ x + B @ u
+    return size * heading / (jnp.linalg.norm(heading) + 1e-9)
+
+
+def attack(plant: jbandit.Plant, point: np.ndarray) -> tuple[jbandit.Problem, str]:
+    """The problem, and a phrase for each part that is switched on."""
+    coordinates, t, parts = iter(point), np.arange(T), []
+
+    def between(low: float, high: float) -> float:
+        return float(f"{low * (high / low) ** next(coordinates):.2g}")
+
+    def maybe(low: float, high: float, phrase: str) -> float:
+        """Zero in the lower 60% of its coordinate."""
+        share = (next(coordinates) - 0.6) / 0.4
+        value = float(f"{low * (high / low) ** share:.2g}") if share > 0 else 0.0
+        parts.extend([phrase.format(value)] * bool(value))
+        return value
+
+    q, r, other = np.ones(T), np.full(T, between(0.1, 100)), (between(1e-4, 1), between(1e-2, 10))
+    parts.append(f"input weight {r[0]:g}")
+    if every := maybe(1, T / 2, f"weights times ({other[0]:g}, {other[1]:g}) every other {{:g}} rounds"):
+        q, r = (
+            np.where(t // round(every) % 2, 1, factor) * weight for factor, weight in zip(other, (q, r), strict=True)
+        )
+    q[: int(maybe(300, 0.98 * T, "no state cost for {:g} rounds"))] = 0
+    gap, length, on_state = int(between(300, T / 2)), int(between(1, 200)), next(coordinates) < 0.7
+    burst = f"{'state' if on_state else 'input'} weight plus {{:g}} for {length} in {gap} rounds"
+    (q if on_state else r)[t % gap >= gap - length] += maybe(100, 1e5, burst)
+    period = between(10, T)
+    target = Sinusoid(maybe(0.3, 100, f"a target of {{:g}} with period {period:g}"), period)
+    poles = np.linalg.eigvals(plant.closed_loop())
+    resonance = 2 * np.pi / max(abs(np.angle(poles[np.abs(poles).argmax()])), 1 - np.abs(poles).max()) * between(0.1, 3)
+    wave = Sinusoid(maybe(0.3, 10, f"a wave of {{:g}} with period {resonance:.3g}"), resonance)
+    bias = Constant(maybe(0.3, 10, "a bias of {:g}"))
+    adaptive = AdaptiveDisturbance(push_outwards, (maybe(0.3, 10, "an adaptive push of {:g}"), plant.A, plant.B))
+    noise = Sum([Uniform(3**0.5 * between(0.3, 1)), wave, bias, adaptive])
+    cost = Quadratic(target=target, weights=TraceWeights(np.stack([q, r], axis=1)))
+    return jbandit.Problem(plant, noise, cost), ", ".join(parts)
+
+
+def worst_case(name: str, kind: str, first_seed: int = 0) -> tuple[float, str]:
+    """The ratio of mean costs under the worst attack found, on seeds that the search did not use."""
+    plant = plant_of(name)
+    controller, draw = CONTROLLERS[kind](plant), np.random.default_rng(first_seed)
+
+    def ratio(point: np.ndarray, first: int, count: int) -> float:
+        problem, batches = attack(plant, point)[0], (first + np.arange(count)).reshape(-1, SEARCH_SEEDS)
+        ours, K0 = (
+            sum(float(jbandit.simulate(problem, one, seeds, T).cost.sum()) for seeds in batches)
+            for one in (controller, Linear())
+        )
+        return ours / K0
+
+    worst, point = 0.0, np.zeros(COORDINATES)
+    for i in range(RANDOM + REFINED):
+        changed = draw.uniform(size=COORDINATES) < (1 if i < RANDOM else 0.25)
+        tried = np.where(changed, draw.uniform(size=COORDINATES), point)
+        if (found := ratio(tried, first_seed, SEARCH_SEEDS)) > worst:
+            worst, point = found, tried
+    return ratio(point, first_seed + SEARCH_SEEDS, REPORTED_SEEDS), attack(plant, point)[1]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("plant")
+    parser.add_argument("controllers", nargs="*", metavar="CONTROLLER", help=f"any of: {'; '.join(CONTROLLERS)}")
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    for kind in options.controllers or CONTROLLERS:
+        print("{}: {:.3g} under {}".format(kind, *worst_case(options.plant, kind, options.first_seed)), flush=True)

@@ -1,0 +1,85 @@
+"""The choice of a basis, for every controller that learns a disturbance-action policy."""
+
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Annotated, Any, ClassVar, Self
+
+import jax
+
+from jbandit.controllers.protocol import Controller
+from jbandit.controllers.settings import Code, Key, Whole
+from jbandit.errors import InputError
+from jbandit.numerics import checks
+from jbandit.numerics.pytree import added, assign, pytree
+from jbandit.policies.filters import POWERS, Filters, design
+from jbandit.policies.lags import Lags
+from jbandit.problem.plant import Plant
+
+
+@pytree
+class Based(Controller):
+    """With `basis="filters"` it plays over so many `filters`, in whitened coordinates, in place of the paper's lags."""
+
+    _: dataclasses.KW_ONLY
+    basis: Annotated[str, Key("word", ("lags", "filters"))] = added(default="lags", is_static=True)
+    filters: Whole = added(default=None, is_static=True)
+    bank: Code = added(default=None)
+    _usual_filters: ClassVar[int] = 2
+    _optional_with_filters: ClassVar[tuple[str, ...]] = ("memory", "radii")
+
+    def for_plant(self, plant: Plant) -> Self:
+        """The same controller with its filters designed for `plant`. Needed only where the plant is then traced."""
+        if self.basis == "lags" or self.bank is not None:
+            return self
+        designed = copy.copy(self)
+        assign(designed, bank=design(plant, self.filters))
+        return designed
+
+    def _basis(self, plant: Plant) -> Any:
+        if self.basis == "lags":
+            return Lags(plant, self.memory)  # type: ignore[attr-defined]
+        bank = self.for_plant(plant).bank
+        if len(bank.root) != self.filters * plant.states * plant.inputs:
+            raise InputError("The filters were designed by for_plant for a plant of other sizes.")
+        return Filters(plant, bank)
+
+    def _check_basis(self, **needed: Any) -> None:
+        """`needed` are the settings that have no default, at least with lags."""
+        if self.basis not in ("lags", "filters"):
+            raise InputError(f"basis must be 'lags' or 'filters', not {self.basis!r}.")
+        for name in self._missing({"basis": self.basis}, [name for name, value in needed.items() if value is None]):
+            raise InputError(f"{type(self).__name__} needs {name}.")
+        if self.basis == "lags":
+            if self.filters is not None:
+                raise InputError('filters applies only to basis = "filters".')
+            return
+        if needed.get("memory") is not None:
+            raise InputError('memory applies only to basis = "lags". Give filters instead.')
+        filters = checks.count("filters", self._usual_filters if self.filters is None else self.filters)
+        if filters > len(POWERS):
+            raise InputError(f"filters is {filters}, but the limit is {len(POWERS)}.")
+        assign(self, filters=filters, bank=self.bank if self.bank and len(self.bank.poles) == filters else None)
+
+    def _checked_radii(self, radii: Any, usual: float) -> Any:
+        if self.basis == "lags":
+            return checks.nonnegative("radii", radii, 1)
+        radii = checks.nonnegative("radii", usual if radii is None else radii, 0, 1)
+        if radii.size != 1:
+            raise InputError(f"radii has {radii.size} entries, but filters have one ball. Give one number.")
+        return radii.reshape(1)
+
+    @classmethod
+    def _missing(cls, settings: Mapping[str, Any], absent: list[str]) -> list[str]:
+        """Those of the `absent` settings that must be given."""
+        optional = cls._optional_with_filters if settings.get("basis") == "filters" else ()
+        return [name for name in absent if name not in optional]
+
+
+def for_plant(controller: Any, plant: Plant) -> Any:
+    """`controller`, with the filters of all its parts designed. Call it before the plant is traced or rounded."""
+
+    def is_based(node: Any) -> bool:
+        return isinstance(node, Based)
+
+    return jax.tree.map(lambda node: node.for_plant(plant) if is_based(node) else node, controller, is_leaf=is_based)

@@ -1,0 +1,127 @@
+"""A filter bank: f_j becomes s_j (A - B K0) f_j + w after each round. With s_1 = 1, f_1 is the state under K0 alone.
+
+It gives a slow plant what lags cannot: few parameters, a long response and a long wait. The paper does not cover it.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jbandit.errors import InputError
+from jbandit.numerics.lanes import add_up, matvec, pad_rank, stored
+from jbandit.numerics.pytree import Numeric, is_traced, pytree, static
+from jbandit.numerics.streams import Stream
+from jbandit.policies.whitening import curvature, inverse_root
+from jbandit.problem.matrices import spectral_radius
+from jbandit.problem.plant import Plant
+from jbandit.problem.riccati import riccati
+
+# The poles s_j are the spectral radius to these powers, taken in this order and then sorted.
+POWERS = (0, 4, 1, np.inf, 16, 2, 8, 64)
+WAIT = 1.3  # time constants of A - B K0
+MOST_ENTRIES = 2048  # of a policy
+MOST_WORKSPACE = 2**25  # k d^3, the numbers that whitening holds at once
+LONGEST_WAIT = 10_000
+
+
+@pytree
+class Bank:
+    """What the host works out from A, B and K0."""
+
+    poles: Numeric  # [filters]
+    root: Numeric  # [filters * k * d, rank]: M = root z. A point with |z| = 1 about doubles the cost on any plant
+    slack: Numeric  # the share of |x|^2 + |u|^2 that the best gain saves on K0, under white noise
+    wait: int = static()
+
+
+def wait_for(settling: float) -> int:
+    return max(4, round(WAIT * settling))
+
+
+def design(plant: Plant, filters: int) -> Bank:
+    if is_traced(plant):
+        raise InputError(
+            "Filters are designed on the host, but this plant is traced. Let the function close over the plant, "
+            "or pass it controller.for_plant(plant), made outside jit, vmap and grad."
+        )
+    d, k = plant.B.shape
+    if filters * k * d > MOST_ENTRIES or k * d**3 > MOST_WORKSPACE:
+        raise InputError(
+            f"{filters} filters on {d} states and {k} inputs are too large to whiten. The limits are {MOST_ENTRIES:,} "
+            f"for filters * k * d and {MOST_WORKSPACE:,} for k * d^3. Use fewer filters, or lags."
+        )
+    return _design(*(np.asarray(matrix, np.float64).tobytes() for matrix in (plant.A, plant.B, plant.K0)), d, filters)
+
+
+@functools.lru_cache(maxsize=16)
+def _design(A: bytes, B: bytes, K0: bytes, d: int, filters: int) -> Bank:
+    plant = Plant(np.frombuffer(A).reshape(d, d), np.frombuffer(B).reshape(d, -1), np.frombuffer(K0).reshape(-1, d))
+    radius = spectral_radius(plant.closed_loop())
+    if (wait := wait_for(1 / (1 - radius))) > LONGEST_WAIT:
+        raise InputError(
+            f"A - B K0 has spectral radius {radius:.8g}, so a learner over filters would wait {wait:,} rounds for each "
+            f"update, but the limit is {LONGEST_WAIT:,}. Use a K0 that damps the plant faster, or a longer dt."
+        )
+    poles = radius ** np.sort(POWERS[:filters])
+    P, under_K0 = curvature(plant, poles)
+    least = np.trace(riccati(plant.A, plant.B, 1.0, 1.0)[1])
+    return Bank(poles, np.sqrt(under_K0) * inverse_root(P), np.float64(max(1 - least / under_K0, 0)), wait)
+
+
+class Filters(NamedTuple):
+    """The methods are those of `Lags`. A point is z, as `[1, rank, 1]`, so a ball in z is one spectral ball."""
+
+    plant: Plant
+    bank: Bank
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return 1, self.bank.root.shape[1], 1
+
+    @property
+    def wait(self) -> int:
+        return self.bank.wait
+
+    @property
+    def rows(self) -> tuple[int, int, int]:
+        """The shape of M."""
+        return len(self.bank.poles), self.plant.inputs, self.plant.states
+
+    def blank(self, stream: Stream) -> Array:
+        return stream.zeros((len(self.bank.poles), self.plant.states), self.plant.dtype)
+
+    def advance(self, features: Array, w: Array) -> Array:
+        return self.unpack(self._filtered(self.pack(features), w))
+
+    def weights(self, point: Array) -> Array:
+        return stored(matvec(self.bank.root, point[0, :, 0])).reshape(self.rows + point.shape[3:])
+
+    def gradient(self, by_M: Array) -> Array:
+        """The gradient in z, from that in M."""
+        return matvec(self.bank.root.T, by_M.reshape(-1, *by_M.shape[3:]))[None, :, None]
+
+    def pack(self, features: Array) -> Array:
+        return features.swapaxes(0, 1)
+
+    def unpack(self, packed: Array) -> Array:
+        return packed.swapaxes(0, 1)
+
+    def unfold(self, packed: Array, w: Array, live: Array | None) -> tuple[Array, Array, Array]:
+        w = stored(w)
+        after, history = lax.scan(lambda f, w: (self._filtered(f, w), f), packed, w.swapaxes(0, 1))
+        if live is not None:
+            after = jnp.where(live == len(history), after, lax.dynamic_index_in_dim(history, live, keepdims=False))
+        return history, after, w
+
+    def terms(self, M: Array, history: Array) -> Array:
+        filters, _, d = self.rows
+        if filters * d > 48:
+            return jnp.einsum("jkdl,ndjl->knl", M, history, precision="highest")
+        return add_up(M[j, :, i, None] * history[None, :, i, j] for j in range(filters) for i in range(d))
+
+    def _filtered(self, packed: Array, w: Array) -> Array:
+        poles = pad_rank(self.bank.poles, packed.ndim - 1)[None]
+        return poles * matvec(self.plant.closed_loop(), packed) + w[:, None]
