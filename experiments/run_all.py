@@ -41,7 +41,9 @@ KINDS = ("blc", "minibatch", "bpc", "ebpc", "gpc", "fitted-cost")
 
 
 def contest(plant: str, disturbance: dict[str, Any], cost: str, seeds: int) -> dict[str, Any]:
-    learners = [{"kind": kind, "budget": BUDGET} for kind in KINDS]
+    learners = [
+        {"kind": kind, "budget": BUDGET} | ({"leash": False} if kind == "fitted-cost" else {}) for kind in KINDS
+    ]
     return {
         "horizons": 100_000,
         "seeds": seeds,
@@ -50,6 +52,31 @@ def contest(plant: str, disturbance: dict[str, Any], cost: str, seeds: int) -> d
         "cost": {"kind": cost},
         "controller": [*learners, {"kind": "linear", "name": "K0"}],
     }
+
+
+UNTUNED = {"kind": "blc", "basis": "filters", "tuning": "manual", "baseline": True, "average": True}
+UNTUNED_GPC = {"kind": "gpc", "basis": "filters", "tuning": "manual"}
+LEASHED = {"kind": "fitted-cost", "tuning": "manual"}
+K0 = {"kind": "linear", "name": "K0"}
+FRESH = 1_000_000  # no default was chosen on seeds from here on
+# State weights, each held for 100 rounds. The input's weight is 1.
+SEQUENCES = {
+    "1 and 0, switching every 5,000": [1] * 50 + [0] * 50,
+    "1 and 0, switching every 300": [1] * 3 + [0] * 3,
+    "0 for 20,000 rounds, then 1": [0] * 200 + [1] * 800,
+    "0, but 100 for 100 rounds in every 10,000": [0] * 99 + [100],
+}
+
+
+def fresh(plant: str, horizons: Any, seeds: int, *controllers: dict[str, Any], **keys: Any) -> dict[str, Any]:
+    common = {key: value for key, value in contest(plant, UNIT, "quadratic", seeds).items() if key != "controller"}
+    return common | {"horizons": horizons, "first_seed": FRESH, "controller": [*controllers, K0]} | keys
+
+
+def switching(plant: str, weights: list[int]) -> dict[str, Any]:
+    """The weights are padded to one length, so that all sequences share a compilation."""
+    trace = {"kind": "trace", "values": np.resize(weights, 1000), "hold": 100, "term": "state"}
+    return fresh(plant, 100_000, 4, LEASHED, LEASHED | {"leash": False, "name": "no leash"}, cost={"weights": trace})
 
 
 def files(*names: str) -> dict[str, Path]:
@@ -102,8 +129,26 @@ def schedule(results: dict[str, xr.Dataset]) -> str:
     return _longest_horizon(results["schedule"], "schedule", "summary")
 
 
-def fitted_cost_fails(results: dict[str, xr.Dataset]) -> str:
-    return _longest_horizon(results["fitted-cost-fails"], "fitted-cost-fails", "spread")
+def untuned(results: dict[str, xr.Dataset]) -> str:
+    rows = []
+    for plant in PLANTS:
+        blc, others = report.summary(results[f"{plant} blc"]).sel(controller="blc"), last(results[f"{plant} others"])
+        cells = [blc.isel(horizon=0), blc.isel(horizon=1), *(others.sel(controller=c) for c in ("gpc", "fitted-cost"))]
+        rows.append([plant, *(interval(cell, "gap_left") for cell in cells)])
+    return markdown(["Gap left", "blc, T = 10^5", "blc, T = 10^6", "gpc, T = 10^5", "fitted-cost, T = 10^5"], rows)
+
+
+def square_root(results: dict[str, xr.Dataset]) -> str:
+    return _longest_horizon(results["square-root"], "square-root", "regret")
+
+
+def leash(results: dict[str, xr.Dataset]) -> str:
+    stats = {name: last(result) for name, result in results.items()}
+    rows = [
+        [name, *(interval(stats[name].sel(controller=c), "gap_left", ".2g") for c in ("fitted-cost", "no leash"))]
+        for name in results
+    ]
+    return markdown(["Gap left, under the state weight", "With the leash", "Without"], rows)
 
 
 def _longest_horizon(result: xr.Dataset, name: str, plot: str) -> str:
@@ -155,14 +200,25 @@ EXPERIMENTS: dict[Any, dict[str, Any]] = {
         for cost in ("quadratic", "l1")
     },
     catalogue: {name: contest(name, UNIT, "quadratic", 16) for name in PLANTS},
-    fitted_cost_fails: files("fitted-cost-fails"),
+    square_root: files("square-root"),
+    untuned: {f"{name} blc": fresh(name, [10**5, 10**6], 16, UNTUNED) for name in PLANTS}
+    | {f"{name} others": fresh(name, 10**5, 4, UNTUNED_GPC, LEASHED) for name in PLANTS},
+    leash: {
+        f"{plant}: {name}": switching(plant, weights)
+        for plant in ("double-integrator", "boeing-747")
+        for name, weights in SEQUENCES.items()
+    },
     memory: {},
 }
 
 
+def _path(study: str) -> Path:
+    return RESULTS / f"{study.replace(':', ',')}.nc"
+
+
 def run(name: str, study: Any) -> None:
     began = time.perf_counter()
-    jbandit.run_study(study, RESULTS / f"{name}.nc")
+    jbandit.run_study(study, _path(name))
     print(f"{name}: {time.perf_counter() - began:.0f} s", flush=True)
 
 
@@ -174,14 +230,14 @@ def main() -> None:
     options = parser.parse_args()
     chosen = {name: by_name[name] for name in options.names or by_name}
     studies = {name: study for experiment in chosen.values() for name, study in EXPERIMENTS[experiment].items()}
-    studies = {n: study for n, study in studies.items() if not (options.keep and (RESULTS / f"{n}.nc").exists())}
+    studies = {n: study for n, study in studies.items() if not (options.keep and _path(n).exists())}
     # Compiling and tuning keep only one core busy, so whole studies run side by side.
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(min(machine.cores(), 8), spawn, use_compilation_cache) as pool:
         list(pool.map(run, studies, studies.values()))
     page = DOCS / "experiments.md"
     for name, experiment in chosen.items():
-        table = experiment({study: open_result(RESULTS / f"{study}.nc") for study in EXPERIMENTS[experiment]})
+        table = experiment({study: open_result(_path(study)) for study in EXPERIMENTS[experiment]})
         before, rest = page.read_text("utf-8").split(start := f"<!-- {name} -->\n")
         page.write_text(f"{before}{start}{table}\n\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
 

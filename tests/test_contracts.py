@@ -24,32 +24,50 @@ SEEDS, T = np.arange(7), 40
 each_piece = pytest.mark.parametrize("piece", PIECES, ids=lambda piece: type(piece).__name__)
 
 
-def played(piece):
-    """A problem and a controller of which `piece` is a part."""
-    if isinstance(piece, Controller):
-        return PROBLEM, piece
-    if isinstance(piece, Disturbance):
-        return Problem(PLANT, piece, Quadratic()), CONTROLLERS[0]
-    return Problem(PLANT, Uniform(), piece if isinstance(piece, Cost) else Quadratic(weights=piece)), CONTROLLERS[0]
+# Compiling is the cost of these tests, so the disturbances are played as one sum, and the weights inside the costs.
+NOISES = [piece for piece in ADVERSARIES if isinstance(piece, Disturbance)]
+COSTS = [piece for piece in ADVERSARIES if isinstance(piece, Cost)]
+WEIGHTS = [piece for piece in ADVERSARIES if piece not in NOISES + COSTS]
+SEPARABLE = [cost for cost in COSTS if hasattr(cost, "weights")]
+GROUPS = [
+    *((piece,) for piece in PIECES if isinstance(piece, Controller)),
+    tuple(NOISES),
+    *((SEPARABLE[i % len(SEPARABLE)], weights) for i, weights in enumerate(WEIGHTS)),
+    *((cost,) for cost in COSTS if cost not in SEPARABLE),
+]
+each_group = pytest.mark.parametrize("group", GROUPS, ids=lambda group: "+".join(type(p).__name__ for p in group[:2]))
+
+
+def played(group):
+    """A problem and a controller that hold every piece of the group."""
+    if isinstance(group[0], Controller):
+        return PROBLEM, group[0]
+    if isinstance(group[0], Disturbance):
+        return Problem(PLANT, Sum(group), Quadratic()), CONTROLLERS[0]
+    cost = dataclasses.replace(group[0], weights=group[1]) if group[1:] else group[0]
+    return Problem(PLANT, Uniform(), cost), CONTROLLERS[0]
 
 
 def test_every_public_class_is_covered():
     public = {name for package in (controllers, problem) for name in package.__all__ if name[0].isupper()}
     assert {type(piece).__name__ for piece in PIECES} == public
+    assert {piece for group in GROUPS for piece in group} == set(PIECES)
 
 
 @functools.cache
-def differentiated(piece):
+def differentiated(group):
     """Each seed's cost, and the slope of their sum by `grad` and by differences when all the numbers move."""
     with jax.enable_x64():
-        leaves, structure = jax.tree.flatten(played(piece))
+        leaves, structure = jax.tree.flatten(played(group))
         shares = np.random.default_rng(0).uniform(0.5, 1, len(leaves))
 
         def cost(h):
             moved = [
                 a * (1 + h * s) if np.asarray(a).dtype == float else a for a, s in zip(leaves, shares, strict=True)
             ]
-            costs = simulate(*jax.tree.unflatten(structure, moved), SEEDS, T, fast=isinstance(piece, Controller)).cost
+            costs = simulate(
+                *jax.tree.unflatten(structure, moved), SEEDS, T, fast=isinstance(group[0], Controller)
+            ).cost
             return costs.sum(), costs
 
         both = jax.jit(jax.grad(cost, has_aux=True))
@@ -57,18 +75,18 @@ def differentiated(piece):
         return costs, slope, (up - down).sum() / 2e-7
 
 
-@each_piece
-def test_the_gradient_in_every_number_matches_a_finite_difference(piece):
-    _, slope, difference = differentiated(piece)
+@each_group
+def test_the_gradient_in_every_number_matches_a_finite_difference(group):
+    _, slope, difference = differentiated(group)
     # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
-    assert slope == pytest.approx(difference, rel=1e-2 if isinstance(piece, controllers.FittedCost) else 1e-5)
+    assert slope == pytest.approx(difference, rel=1e-2 if isinstance(group[0], controllers.FittedCost) else 1e-5)
 
 
-@each_piece
+@each_group
 @pytest.mark.parametrize("x64", [False, True])
-def test_strict_promotion_gives_the_same_program(piece, x64):
+def test_strict_promotion_gives_the_same_program(group, x64):
     def program():
-        return str(jax.make_jaxpr(lambda: simulate(*played(piece), SEEDS, T, record=True, fast=not x64))())
+        return str(jax.make_jaxpr(lambda: simulate(*played(group), SEEDS, T, record=True, fast=not x64))())
 
     with jax.enable_x64(x64):
         usual = program()
@@ -76,14 +94,14 @@ def test_strict_promotion_gives_the_same_program(piece, x64):
             assert program().split() == usual.split()
 
 
-@each_piece
-def test_it_runs_under_shard_map(piece):
+@each_group
+def test_it_runs_under_shard_map(group):
     mesh = jax.make_mesh((1,), ("s",), axis_types=(AxisType.Auto,))
     by_seed, shared = PartitionSpec("s"), PartitionSpec()
     for specs in ((by_seed, shared), (shared, by_seed)):
 
         def cost(seeds, scale):
-            pair = jax.tree.map(lambda a: a * scale[0] if np.asarray(a).dtype == float else a, played(piece))
+            pair = jax.tree.map(lambda a: a * scale[0] if np.asarray(a).dtype == float else a, played(group))
             return simulate(*pair, seeds, T).cost
 
         mapped = jax.shard_map(cost, mesh=mesh, in_specs=specs, out_specs=by_seed)
@@ -104,13 +122,13 @@ def watched(piece, seen):
     return copy
 
 
-@each_piece
-def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(piece):
-    seen = []
+@each_group
+def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(group):
+    seen = [[] for _ in group]
     with jax.enable_x64():
-        costs = simulate(*played(watched(piece, seen)), SEEDS, T).cost
-    np.testing.assert_allclose(costs, differentiated(piece)[0], rtol=1e-6)
-    assert seen and not any(7 in shape for shape in seen)
+        costs = simulate(*played(tuple(map(watched, group, seen))), SEEDS, T).cost
+    np.testing.assert_allclose(costs, differentiated(group)[0], rtol=1e-6)
+    assert all(shapes and not any(7 in shape for shape in shapes) for shapes in seen)
 
 
 @each_piece

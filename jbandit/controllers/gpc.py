@@ -44,8 +44,8 @@ class _Ranges(Ranges):
         return [2, 3, 4]
 
     def advice(self, settings: Settings, settling: float) -> str:
-        back = settings.get("lookback", settings.get("memory") if "step_size" in settings else None)
-        if not uses_lags(settings) or back is None or settling < max(SLOW, 2 * back):
+        back = settings.get("lookback") or settings.get("memory") or self.memories(settling)[-1]
+        if not uses_lags(settings) or settling < max(SLOW, 2 * back):
             return ""
         remedy = 'Set basis = "filters", or a longer lookback.'
         return f"A - B K0 takes {settling:.0f} rounds to settle, but its surrogate looks back {back}. {remedy}"
@@ -53,11 +53,7 @@ class _Ranges(Ranges):
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
         rounds = T * (scales.wait or 1)  # over filters, gradients stay alike until the plant has settled
         step = 5 / (scales.entries * point.memory * scales.curvature * math.sqrt(rounds)) * point.times("step_size")
-        found = {"radii": falling_radii(4 * scales.policy, scales, point), "step_size": law(step, T, -1 / 2)}
-        lookback = min(round(2 * scales.settling), 256)
-        return found | (
-            {"lookback": lookback} if not scales.wait and scales.settling >= SLOW and lookback > point.memory else {}
-        )
+        return {"radii": falling_radii(4 * scales.policy, scales, point), "step_size": law(step, T, -1 / 2)}
 
 
 @offered_as("gpc")

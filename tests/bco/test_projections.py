@@ -8,6 +8,8 @@ from jbandit import InputError
 from jbandit.bco import Ball, Box, SpectralBalls
 from jbandit.bco.metric import Metric
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 
 def orthogonal(rng, size):
     return np.linalg.qr(rng.normal(size=(size, size)))[0]

@@ -9,6 +9,8 @@ from paper_algorithms import draws_of, updates_at
 from jbandit import InputError, pytree
 from jbandit.bco import Adversary, Ball, Box, OnePoint, PeriodicSchedule, RandomSchedule, Reduction, simulate
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 H, LOW, HIGH = 3, np.array([0.2, -1]), np.array([1, 0.3])
 
 

@@ -21,6 +21,8 @@ from jbandit.execution.machine import Machine
 from jbandit.execution.store import Store
 from jbandit.problem import Quadratic, Trace, Uniform
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 SEEDS = range(5, 306)  # two tiles, the second padded
 
 

@@ -50,6 +50,6 @@ def test_a_search_chooses_the_filters_for_its_horizon():
 
 def test_lags_on_a_slow_plant_get_advice():
     keys = {"problem": sluggish("building"), "horizons": 100, "comparator": {"kind": "none"}}
-    tables = [{"kind": "blc"}, {"kind": "gpc"}, {"kind": "bpc", "basis": "filters"}]
+    tables = [{"kind": "blc"}, {"kind": "gpc", "lookback": 200}, {"kind": "bpc", "basis": "filters"}]
     (warning,) = explain_study(keys | {"controller": tables})["warnings"]
     assert warning.startswith("blc: ") and 'basis = "filters"' in warning

@@ -1,5 +1,6 @@
 """Programs that could get a plausible wrong number. Each gets the right one, or a message."""
 
+import os
 import warnings
 
 import jax
@@ -133,16 +134,22 @@ def test_the_gradient_in_a_covariance_with_equal_or_zero_eigenvalues():
         return cost(disturbance=Gaussian(covariance=c * shape), fast=False)
 
     # The cost is linear in c.
+    both = jax.jit(jax.value_and_grad(noisy))
     for shape in (jnp.eye(2), jnp.array([1.0, 0.0]), jnp.diag(jnp.array([1.0, 0.0]))):
-        assert jax.grad(noisy)(2.0, shape) == pytest.approx(float(noisy(1.0, shape)), rel=1e-5)
-    assert jax.grad(jax.grad(noisy))(2.0, jnp.eye(2)) == pytest.approx(0, abs=1e-3)
+        value, slope = both(2.0, shape)
+        assert slope == pytest.approx(float(value) / 2, rel=1e-5)
+    # The root of 4I is 2I, and that of cI has the second derivative -c^(-3/2) / 4.
+    root = jax.grad(jax.grad(lambda c: Gaussian(covariance=c * jnp.eye(2)).root[0, 0]))
+    assert jax.jit(root)(4.0) == pytest.approx(-1 / 32)
 
 
 def test_the_gradient_through_adam_in_both_modes():
     def learned(r):
         return cost(GPC([0.5], 0.01, optax.adam(1.0)), cost=Quadratic(R=r))
 
-    assert [float(mode(learned)(1.0)) for mode in (jax.grad, jax.jacfwd)] == pytest.approx([23.0] * 2, abs=0.05)
+    assert [float(jax.jit(mode(learned))(1.0)) for mode in (jax.grad, jax.jacfwd)] == pytest.approx(
+        [23.0] * 2, abs=0.05
+    )
 
 
 def test_gpc_under_a_norm_whose_gradient_at_zero_is_nan():
@@ -208,7 +215,7 @@ def test_shard_map_on_two_devices():
         run = lambda s: simulate(PROBLEM, controllers.Linear(), s, 50).cost
         print(*jax.shard_map(run, mesh=mesh, in_specs=P("s"), out_specs=P("s"))(jnp.arange(4)))
     """
-    done = python(script, XLA_FLAGS="--xla_force_host_platform_device_count=2")
+    done = python(script, XLA_FLAGS=f"{os.environ.get('XLA_FLAGS', '')} --xla_force_host_platform_device_count=2")
     assert list(map(float, done.stdout.split())) == pytest.approx([125.8, 138.9, 143.1, 132.0], abs=0.06), done.stderr
 
 

@@ -12,6 +12,8 @@ from jbandit.policies.lags import convolve
 from jbandit.problem import L1, Constant, CustomCost, Quadratic, Uniform
 from jbandit.simulation.driver import advance, begin
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 A, B = [[1, 1], [0, 1]], [[0], [1]]
 PROBLEM = Problem(Plant(A, B), Uniform(np.sqrt(3)), Quadratic())
 SCALAR = Problem(Plant(0.9, 1, 0.1), Uniform(), Quadratic())

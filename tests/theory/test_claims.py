@@ -11,6 +11,8 @@ from jbandit import Plant, Problem, simulate
 from jbandit.problem import Constant, Quadratic, Signs
 from jbandit.theory import expected_surrogate_cost, ideal_action, ideal_state, surrogate_cost, transfer_matrices, tune
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 T, SEEDS = 1200, 48
 power = np.linalg.matrix_power
 

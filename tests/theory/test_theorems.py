@@ -8,6 +8,8 @@ from jbandit import InputError, Plant, Problem, simulate
 from jbandit import problem as p
 from jbandit.theory import assumptions, certify, imitate, learning_horizon, tune
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
 A, B = [[1, 1], [0, 1]], [[0], [1]]
 PLANT = Plant(A, B, p.lqr(A, B, 1, 100))
 NOISE, COST = p.Uniform(math.sqrt(3)), p.Quadratic()
