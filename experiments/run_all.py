@@ -112,7 +112,6 @@ def regimes(results: dict[str, xr.Dataset]) -> str:
 def constants(results: dict[str, xr.Dataset]) -> str:
     result = results["strongly-convex"]
     report.save_figure(result, DOCS / "figures" / "constants.png", "regret", bound=True)
-    report.save_figure(result.sel(controller=["blc", "K0"]), DOCS / "figures" / "double-integrator.png")
     stats, names = report.summary(result), result["controller"].to_numpy().tolist()
     rows = [
         [
