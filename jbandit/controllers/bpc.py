@@ -9,7 +9,7 @@ from jax import Array
 from jbandit.controllers.based import Based
 from jbandit.controllers.optimisers import descent, require_optimiser, start_optimiser
 from jbandit.controllers.protocol import Feedback
-from jbandit.controllers.ranges import Point, Ranges, Scales, lags_are_too_short, law, short
+from jbandit.controllers.ranges import BanditRanges, Point, Scales, law, short
 from jbandit.controllers.settings import Code, Real, Settings, Whole, at_horizon, offered_as
 from jbandit.controllers.vectorised import vectorised
 from jbandit.errors import InputError
@@ -32,12 +32,9 @@ class BPCState(NamedTuple):
     updates: Array  # [...]
 
 
-class _Ranges(Ranges):
+class _Ranges(BanditRanges):
     def searched(self, known: Settings) -> list[str]:
         return ["radius", "step_size", "delta"]
-
-    def advice(self, settings: Settings, settling: float) -> str:
-        return lags_are_too_short(settings, settling)
 
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
         def stated(name: str) -> float:

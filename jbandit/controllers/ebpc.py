@@ -8,7 +8,7 @@ from jax import Array
 
 from jbandit.controllers.based import Based
 from jbandit.controllers.protocol import Feedback
-from jbandit.controllers.ranges import Point, Ranges, Scales, lags_are_too_short, law, short
+from jbandit.controllers.ranges import BanditRanges, Point, Scales, law, short
 from jbandit.controllers.settings import Real, Settings, Whole, offered_as
 from jbandit.controllers.vectorised import vectorised
 from jbandit.numerics import checks, rings
@@ -33,12 +33,9 @@ class EBPCState(NamedTuple):
     updates: Array  # [...]
 
 
-class _Ranges(Ranges):
+class _Ranges(BanditRanges):
     def searched(self, known: Settings) -> list[str]:
         return ["radius", "step_size", "sigma"]
-
-    def advice(self, settings: Settings, settling: float) -> str:
-        return lags_are_too_short(settings, settling)
 
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
         size = scales.entries * point.memory * math.sqrt(scales.wait or point.memory)

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jbandit.bco.domains import SpectralBalls
 from jbandit.bco.learner import OnePoint
 from jbandit.controllers.ranges import (
+    BanditRanges,
     Point,
-    Ranges,
     Scales,
     falling_radii,
-    lags_are_too_short,
     law,
     longest_memory,
     short,
@@ -64,7 +63,7 @@ class OnePointPolicy(Scheduled):
         )
 
 
-class OnePointRanges(Ranges):
+class OnePointRanges(BanditRanges):
     keys: ClassVar[Mapping[str, Key]] = {"regime": Key("word", tuple(_POWERS), "strongly-convex")}
 
     def searched(self, known: Settings) -> list[str]:
@@ -77,9 +76,6 @@ class OnePointRanges(Ranges):
         filters = known.get("filters") or 1 + sum(dearness < limit for limit in (0.3, 0.01, 0.001))
         trusted = scales.entries * point.memory * math.sqrt(scales.wait / pilot) < 0.1 and 10 * pilot >= T
         return Point(filters, point.logs if trusted else {})
-
-    def advice(self, settings: Settings, settling: float) -> str:
-        return lags_are_too_short(settings, settling)
 
     def memories(self, settling: float) -> list[int]:
         return [1, 2, longest_memory(settling)]

@@ -77,6 +77,16 @@ class Ranges:
         return []
 
 
+class BanditRanges(Ranges):
+    """For a learner with one-point estimates. Longer lags would bring more parameters than it can learn."""
+
+    def advice(self, settings: Settings, settling: float) -> str:
+        if settling < SLOW or not uses_lags(settings):
+            return ""
+        cause = f"A - B K0 takes {settling:.0f} rounds to settle, and over lags this learner is unlikely to beat K0."
+        return f'{cause} Set basis = "filters".'
+
+
 class Intervals(Ranges):
     """A user's ranges: `{name: (low, high)}`, on a logarithmic scale where both ends are positive."""
 
@@ -108,14 +118,6 @@ class Intervals(Ranges):
 
 def longest_memory(settling: float) -> int:
     return 4 if settling < SLOW else 8
-
-
-def lags_are_too_short(settings: Settings, settling: float) -> str:
-    """The advice for one-point learners. Longer lags would bring more parameters than they can learn."""
-    if settling < SLOW or not uses_lags(settings):
-        return ""
-    cause = f"A - B K0 takes {settling:.0f} rounds to settle, and over lags this learner is unlikely to beat K0."
-    return f'{cause} Set basis = "filters".'
 
 
 def falling_radii(first: float, scales: Scales, point: Point) -> list[float]:

@@ -34,7 +34,7 @@ class Key(NamedTuple):
 # A field annotated `bool` is a switch, and one annotated `int` a count.
 Real = Annotated[Any, Key("real")]  # at least 0, and it may be a power of the horizon
 Whole = Annotated[Any, Key("count")]  # or None
-Limit = Annotated[Any, Key("limit")]  # a positive number, or false for none
+Limit = Annotated[Any, Key("limit")]  # a number above 1, or false for none
 Rounds = Annotated[Any, Key("rounds")]  # a whole number that may be traced
 PerLag = Annotated[Any, Key("per-lag")]  # one number for each lag. It brings the setting `memory` with it
 Gain = Annotated[Any, Key("gain")]  # [k, d]

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbandit.numerics.lyapunov import summed
+
 DOUBLINGS = 40  # sums over rounds look 2^40 ahead
 MOST_STEPS = 60
 
@@ -30,7 +32,7 @@ def traced_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
         K = _improved(*system, _improved(*system, settled))
         loop = lax.stop_gradient(A - B @ K)
         # A loop within rounding of the unit circle cannot be told from an unstable one.
-        stable = jnp.abs(_doubled(loop * (1 + max(4 * eps, 1e-11)), jnp.zeros_like(loop))[1]).max() < 1e-3
+        stable = jnp.abs(summed(loop * (1 + max(4 * eps, 1e-11)), jnp.zeros_like(loop), DOUBLINGS)[1]).max() < 1e-3
         convex = jnp.stack(
             [jnp.linalg.eigvalsh(W)[0] >= -10 * len(W) * eps * jnp.abs(W).max() for W in still[2:]]
         ).all()
@@ -50,15 +52,10 @@ def _improved(A: Array, B: Array, Q: Array, R: Array, K: Array) -> Array:
     X = lax.custom_linear_solve(
         lambda X: X - loop.T @ X @ loop,
         Q + K.T @ R @ K,
-        solve=lambda _, stage: _doubled(loop, stage)[0],
-        transpose_solve=lambda _, stage: _doubled(loop.T, stage)[0],
+        solve=lambda _, stage: summed(loop, stage, DOUBLINGS)[0],
+        transpose_solve=lambda _, stage: summed(loop.T, stage, DOUBLINGS)[0],
     )
     return _greedy(A, B, R, X)
-
-
-def _doubled(loop: Array, stage: Array) -> tuple[Array, Array]:
-    """The sum of (loop^t)' stage loop^t, and the power of the loop that it stops at."""
-    return lax.fori_loop(0, DOUBLINGS, lambda _, c: (c[0] + c[1].T @ c[0] @ c[1], c[1] @ c[1]), (stage, loop))
 
 
 def _stabilising(A: Array, B: Array, Q: Array, R: Array) -> Array:

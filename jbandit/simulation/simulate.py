@@ -14,7 +14,7 @@ from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
-from jbandit.numerics.pytree import Numeric, cast, is_traced
+from jbandit.numerics.pytree import Numeric, cast, is_traced, layout
 from jbandit.problem.problem import Problem, require_problem
 from jbandit.simulation import driver
 from jbandit.simulation.outcome import Final, Outcome, Rounds, outcome_of
@@ -156,18 +156,14 @@ def _resumed(rollout: Rollout, fresh: State, start: Final) -> driver.Run:
         raise InputError(
             f"start.x has shape {start.x.shape[:-1]} for each seed, but the plant has {len(fresh.x)} states."
         )
-    if _layout(start.controller) != _layout(rollout.unpack(fresh.controller)):
+    if layout(start.controller) != layout(rollout.unpack(fresh.controller)):
         raise InputError(
             f"start.controller is not the state of this {type(rollout.controller).__name__} on this plant. "
             "It must have the same class and sizes as the controller that made it."
         )
-    noise = start.noise if _layout(start.noise) == _layout(fresh.noise) else fresh.noise
+    noise = start.noise if layout(start.noise) == layout(fresh.noise) else fresh.noise
     state = State(start.t[0] - 1, start.x.astype(fresh.x.dtype), noise, rollout.pack(start.controller))
     return driver.run_from(rollout, state, (start.cost, start.updates))
-
-
-def _layout(tree: Any) -> Any:
-    return jax.tree.structure(tree), [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
 
 
 def _in_order(blocks: Block, played: Array, span: int) -> Block:

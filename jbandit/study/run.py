@@ -50,13 +50,14 @@ def run_study(
     """
     study = study if isinstance(study, Study) else load_study(study)
     sizes.require_room(study, None if out is None else Path(out))
-    plant_notes(study)  # refuses before anything is written
+    notes = plant_notes(study)
     with contextlib.ExitStack() as stack:
         store = None if out is None else stack.enter_context(Store(Path(out), _identity(study)))
         if store is not None and revisions.is_affected(study):
             begun = store.remember("revision", lambda: 1 if store.holds_work() else study.revision)
             study = revisions.at_revision(study, begun)
-        result = _run(study, plant_notes(study), store, client, progress or (lambda stage, share: None))
+            notes = list(dict.fromkeys([*study.notes, *notes]))
+        result = _run(study, notes, store, client, progress or (lambda stage, share: None))
         if out is not None and store is not None:
             save_result(result, out)
             store.discard()

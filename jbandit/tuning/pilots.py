@@ -10,7 +10,7 @@ from jax import Array
 from jbandit.controllers.based import for_plant
 from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.protocol import Controller
-from jbandit.numerics.pytree import cast, is_key
+from jbandit.numerics.pytree import cast, is_key, layout
 from jbandit.numerics.streams import PILOT_SEED
 from jbandit.numerics.summation import Total
 from jbandit.problem.problem import Problem
@@ -33,8 +33,7 @@ class Pilots:
         """
         with np.errstate(over="ignore"):
             candidates = cast(for_plant(list(candidates), self.plant), self.dtype)
-        layouts = [(jax.tree.structure(one), list(map(np.shape, jax.tree.leaves(one)))) for one in candidates]
-        if any(layout != layouts[0] for layout in layouts):
+        if any(layout(one) != layout(candidates[0]) for one in candidates[1:]):
             return np.concatenate([self.costs([one], batch, rounds) for one in candidates])
         stacked = jax.tree.map(_stacked, *candidates)
         seeds = np.arange(SEEDS, dtype=np.uint32) + np.uint32(PILOT_SEED + batch * SEEDS)

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jbandit.controllers.fitted.planning import summed
+from jbandit.controllers.fitted.planning import DOUBLINGS
 from jbandit.controllers.fitted.regression import Convex, values
+from jbandit.numerics.lyapunov import summed
 from jbandit.numerics.pytree import exportable
 from jbandit.problem.plant import Plant
 
 PAST = 0.3  # the share of the whole run's cost in what is planned for
 PRICES = (1e-4, 1e-2, 1e2)  # the least, the first and the greatest, as shares of the cost
 LENGTHENING = 0.5  # leashes added by each block in which the cost is seen to charge for the state
-AFTER_AMBUSH = 0.5  # the share of its first length that the leash is cut back to. It then also lengthens more slowly
 EVIDENCE = 10.0  # standard errors by which it must do so
+AFTER_AMBUSH = 0.5  # the share of its first length that the leash is cut back to. It then also lengthens more slowly
 
 
 @exportable
@@ -73,7 +74,7 @@ def tether(
     plant: Plant, leash: Leash, length: Array, form: Array, doubt: Array, now: Array, x: Array, cost: Array
 ) -> Tether:
     d, size = plant.states, jnp.abs(cost).mean()
-    white = summed(plant.closed_loop().T, jnp.eye(d, dtype=x.dtype))[0]
+    white = summed(plant.closed_loop().T, jnp.eye(d, dtype=x.dtype), DOUBLINGS)[0]
     # A disturbance may leave some directions at rest, which the probes then move.
     whiten = _whitener(leash.moment + 0.02 * jnp.trace(leash.moment) / jnp.trace(white) * white)
     Q, slope, spread = form[1 : d + 1, 1 : d + 1], form[1 : d + 1, 0], x @ x.T / x.shape[1]
@@ -106,7 +107,7 @@ def is_ambush(expected: Array, v: Array, cost: Array) -> Array:
 def judge(plant: Plant, leash: Leash, held: Tether, gain: Array, ambushed: Array) -> tuple[Leash, Array]:
     """Move the price by the energy that was seen or that `gain` would have. Also says whether `gain` may be played."""
     whiten = _whitener(held.white)
-    foreseen = jnp.trace(summed(plant.closed_loop(gain), whiten.T @ whiten)[0])
+    foreseen = jnp.trace(summed(plant.closed_loop(gain), whiten.T @ whiten, DOUBLINGS)[0])
     foreseen = jnp.where(jnp.isfinite(foreseen), foreseen, 1e30) / held.length
     strain = jnp.maximum(held.energy / held.length, foreseen)
     price = jnp.clip(leash.price * jnp.clip(strain, 0.7, 30), PRICES[0], PRICES[2])

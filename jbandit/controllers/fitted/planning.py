@@ -7,6 +7,7 @@ from jax import Array, lax
 
 from jbandit.controllers.fitted.regression import Convex
 from jbandit.numerics.derivatives import safe_norm
+from jbandit.numerics.lyapunov import summed
 from jbandit.numerics.pytree import exportable
 from jbandit.numerics.sharding import varying_like
 from jbandit.problem.plant import Plant
@@ -71,16 +72,6 @@ def response(plant: Plant, plan: Plan) -> Array:
     return lax.scan(lag, varying_like(jnp.eye(plant.states, dtype=plan.gain.dtype), plant, plan), plan.feedforward)[1]
 
 
-def summed(loop: Array, stage: Array) -> tuple[Array, Array]:
-    """The sum of (loop^t)' stage loop^t, and the power of the loop that it stops at."""
-
-    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        P, power = carry
-        return P + power.T @ P @ power, power @ power
-
-    return lax.fori_loop(0, DOUBLINGS, double, varying_like((stage, loop), stage, loop))
-
-
 def _steady(plant: Plant, plan: Plan, mean: Array) -> Array:
     """(x, u) at rest under the constant disturbance `mean`."""
     push = plan.offset + plan.feedforward.sum(0) @ mean
@@ -93,7 +84,7 @@ def _evaluate(plant: Plant, cost: Convex, gain: Array) -> _Value:
     of_x, of_u = cost.factor[:, : plant.states], cost.factor[:, plant.states :]
     stage = of_x - of_u @ gain
     loop = plant.closed_loop(gain)
-    P, power = summed(loop, stage.T @ stage)
+    P, power = summed(loop, stage.T @ stage, DOUBLINGS)
     P = (P + P.T) / 2
     curvature = of_u.T @ of_u + plant.B.T @ P @ plant.B
     better = gain + jnp.linalg.solve(curvature, of_u.T @ stage + plant.B.T @ P @ loop)
