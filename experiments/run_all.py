@@ -10,6 +10,7 @@ import itertools
 import multiprocessing
 import shutil
 import time
+from collections.abc import Iterable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -35,30 +36,14 @@ NOISES = {
     "sinusoid": {"kind": "sinusoid", "amplitude": 1, "period": 50},
     "random-walk": {"kind": "random-walk", "step": 0.1, "limit": 1},
 }
-# A fraction of the default search, and the same for every learner, so that all of this fits in half an hour.
-BUDGET = 2e7
-KINDS = ("blc", "minibatch", "bpc", "ebpc", "gpc", "fitted-cost")
-
-
-def contest(plant: str, disturbance: dict[str, Any], cost: str, seeds: int) -> dict[str, Any]:
-    learners = [
-        {"kind": kind, "budget": BUDGET} | ({"leash": False} if kind == "fitted-cost" else {}) for kind in KINDS
-    ]
-    return {
-        "horizons": 100_000,
-        "seeds": seeds,
-        "plant": {"name": plant, "K0": 0.1 if plant == "scalar" else {"Q": 1, "R": 100}},
-        "disturbance": disturbance,
-        "cost": {"kind": cost},
-        "controller": [*learners, {"kind": "linear", "name": "K0"}],
-    }
-
-
+KINDS = ("blc", "minibatch", "bpc", "ebpc", "gpc")
+OVER_LAGS = {kind: {"kind": kind} for kind in (*KINDS, "fitted-cost")}
+OVER_FILTERS = {f"{kind}, filters": {"kind": kind, "basis": "filters"} for kind in KINDS}
 UNTUNED = {"kind": "blc", "basis": "filters", "tuning": "manual", "baseline": True, "average": True}
 UNTUNED_GPC = {"kind": "gpc", "basis": "filters", "tuning": "manual"}
 LEASHED = {"kind": "fitted-cost", "tuning": "manual"}
 K0 = {"kind": "linear", "name": "K0"}
-FRESH = 1_000_000  # no default was chosen on seeds from here on
+FRESH = 2_000_000  # no default was chosen on seeds from here on
 # State weights, each held for 100 rounds. The input's weight is 1.
 SEQUENCES = {
     "1 and 0, switching every 5,000": [1] * 50 + [0] * 50,
@@ -69,8 +54,20 @@ SEQUENCES = {
 
 
 def fresh(plant: str, horizons: Any, seeds: int, *controllers: dict[str, Any], **keys: Any) -> dict[str, Any]:
-    common = {key: value for key, value in contest(plant, UNIT, "quadratic", seeds).items() if key != "controller"}
-    return common | {"horizons": horizons, "first_seed": FRESH, "controller": [*controllers, K0]} | keys
+    return {
+        "horizons": horizons,
+        "seeds": seeds,
+        "first_seed": FRESH,
+        "plant": {"name": plant, "K0": 0.1 if plant == "scalar" else {"Q": 1, "R": 100}},
+        "disturbance": UNIT,
+        "controller": [*controllers, K0],
+    } | keys
+
+
+def contest(plant: str, seeds: int, **keys: Any) -> dict[str, Any]:
+    """A study for each learner, so that a change to one runs only that one again."""
+    learners = OVER_LAGS | OVER_FILTERS
+    return {name: fresh(plant, 100_000, seeds, table | {"name": name}, **keys) for name, table in learners.items()}
 
 
 def switching(plant: str, weights: list[int]) -> dict[str, Any]:
@@ -194,11 +191,11 @@ EXPERIMENTS: dict[Any, dict[str, Any]] = {
     constants: files("strongly-convex"),
     schedule: files("schedule"),
     noises: {
-        f"{name} {cost}": contest("double-integrator", noise, cost, 32)
+        f"{name} {cost}": contest("double-integrator", 32, disturbance=noise, cost={"kind": cost})
         for name, noise in NOISES.items()
         for cost in ("quadratic", "l1")
     },
-    catalogue: {name: contest(name, UNIT, "quadratic", 16) for name in PLANTS},
+    catalogue: {name: contest(name, 16) for name in PLANTS},
     square_root: files("square-root"),
     untuned: {f"{name} blc": fresh(name, [10**5, 10**6], 16, UNTUNED) for name in PLANTS}
     | {f"{name} others": fresh(name, 10**5, 4, UNTUNED_GPC, LEASHED) for name in PLANTS},
@@ -215,6 +212,18 @@ def _path(study: str) -> Path:
     return RESULTS / f"{study.replace(':', ',')}.nc"
 
 
+def parts(name: str, study: Any) -> dict[str, Any]:
+    """The studies to run for one entry of `EXPERIMENTS`, which is a study or a contest."""
+    is_contest = isinstance(study, dict) and "controller" not in study
+    return {f"{name}: {learner}": one for learner, one in study.items()} if is_contest else {name: study}
+
+
+def joined(names: Iterable[str]) -> xr.Dataset:
+    results = [open_result(_path(name)) for name in names]
+    results = [result.drop_sel(controller="K0") for result in results[:-1]] + results[-1:]
+    return xr.concat(results, "controller", data_vars="minimal", coords="minimal", compat="override", join="exact")
+
+
 def run(name: str, study: Any) -> None:
     began = time.perf_counter()
     jbandit.run_study(study, _path(name))
@@ -228,7 +237,8 @@ def main() -> None:
     parser.add_argument("--keep", action="store_true")
     options = parser.parse_args()
     chosen = {name: by_name[name] for name in options.names or by_name}
-    studies = {name: study for experiment in chosen.values() for name, study in EXPERIMENTS[experiment].items()}
+    entries = [entry for experiment in chosen.values() for entry in EXPERIMENTS[experiment].items()]
+    studies = {name: study for entry in entries for name, study in parts(*entry).items()}
     studies = {n: study for n, study in studies.items() if not (options.keep and _path(n).exists())}
     # Compiling and tuning keep only one core busy, so whole studies run side by side.
     spawn = multiprocessing.get_context("spawn")
@@ -236,7 +246,7 @@ def main() -> None:
         list(pool.map(run, studies, studies.values()))
     page = DOCS / "experiments.md"
     for name, experiment in chosen.items():
-        table = experiment({study: open_result(_path(study)) for study in EXPERIMENTS[experiment]})
+        table = experiment({entry[0]: joined(parts(*entry)) for entry in EXPERIMENTS[experiment].items()})
         before, rest = page.read_text("utf-8").split(start := f"<!-- {name} -->\n")
         page.write_text(f"{before}{start}{table}\n\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
 

@@ -33,8 +33,11 @@ class Based(Controller):
         if self.basis == "lags" or self.bank is not None:
             return self
         designed = copy.copy(self)
-        assign(designed, bank=design(plant, self.filters))
+        assign(designed, bank=design(plant, self.filters, self._first_pole()))
         return designed
+
+    def _first_pole(self) -> float:
+        return 1.0
 
     def _basis(self, plant: Plant) -> Any:
         if self.basis == "lags":
@@ -59,7 +62,8 @@ class Based(Controller):
         filters = checks.count("filters", self._usual_filters if self.filters is None else self.filters)
         if filters > len(POWERS):
             raise InputError(f"filters is {filters}, but the limit is {len(POWERS)}.")
-        assign(self, filters=filters, bank=self.bank if self.bank and len(self.bank.poles) == filters else None)
+        still_right = self.bank and (len(self.bank.poles), self.bank.pole) == (filters, self._first_pole())
+        assign(self, filters=filters, bank=self.bank if still_right else None)
 
     def _checked_radii(self, radii: Any, usual: float) -> Any:
         if self.basis == "lags":

@@ -49,6 +49,7 @@ class BLC(OnePointPolicy):
         schedule: "random" as in the paper, or "periodic" to update every 2H + 2 rounds, with no guarantee.
         basis, filters: A variant with no proof. "filters" plays over 2 or so many whitened filters, in one ball whose
             radius is `radii`, and waits as long as the plant needs. Without a `step_size` it sets its own constants.
+        pole: With filters, multiplies their poles. Below 1, a single filter often serves as well as two.
         base_learner: Any `bco.Learner` whose points are policies `[H, k, d]`, in place of Algorithm 3 and of the
             first four arguments.
     """
@@ -102,8 +103,8 @@ class BLC(OnePointPolicy):
 
     def _check_base_learner(self) -> None:
         name = type(self.base_learner).__name__
-        if self.basis != "lags" or self.filters is not None:
-            raise InputError("A base_learner plays over lags. Leave out basis and filters.")
+        if self.basis != "lags" or self.filters is not None or self.pole is not None:
+            raise InputError("A base_learner plays over lags. Leave out basis, filters and pole.")
         if self.radii is not None or self.step_size is not None or self._sets_constants():
             raise InputError(
                 "base_learner replaces radii, step_size, curvature and regulariser, so leave those out. "

@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jbandit.bco.domains import SpectralBalls
@@ -16,11 +17,14 @@ from jbandit.controllers.settings import Code, PerLag, Real, Settings, Whole, of
 from jbandit.controllers.vectorised import compiled, vectorised
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import scaled
+from jbandit.numerics.lanes import scaled, stored
 from jbandit.numerics.pytree import Numeric, added, assign, exportable, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.policies import ideal, lags
+from jbandit.policies.arithmetic import inner, times
 from jbandit.problem.plant import Plant
+
+LONGEST_LOOKBACK = 1000  # that a search sets
 
 
 @exportable
@@ -29,7 +33,7 @@ class GPCState(NamedTuple):
     M: Array  # the point, which for lags is the policy [H, k, d, ...]
     optimiser: Any
     updates: Array  # [...]
-    scale: Any = ()  # without a step size: the mean cost of K0, and the rounds that it rests on
+    scale: Any = ()  # without a step size: three running means, and the rounds that they rest on
 
 
 class _Ranges(Ranges):
@@ -44,16 +48,23 @@ class _Ranges(Ranges):
         return [2, 3, 4]
 
     def advice(self, settings: Settings, settling: float) -> str:
-        back = settings.get("lookback") or settings.get("memory") or self.memories(settling)[-1]
-        if not uses_lags(settings) or settling < max(SLOW, 2 * back):
+        back = settings.get("lookback") or settings.get("memory") or np.size(settings.get("radii"))
+        if not uses_lags(settings) or self._sets_lookback(settings) or settling < max(SLOW, 2 * back):
             return ""
         remedy = 'Set basis = "filters", or a longer lookback.'
         return f"A - B K0 takes {settling:.0f} rounds to settle, but its surrogate looks back {back}. {remedy}"
 
     def guess(self, known: Settings, scales: Scales, point: Point, T: int) -> Settings:
-        rounds = T * (scales.wait or 1)  # over filters, gradients stay alike until the plant has settled
-        step = 5 / (scales.entries * point.memory * scales.curvature * math.sqrt(rounds)) * point.times("step_size")
-        return {"radii": falling_radii(4 * scales.policy, scales, point), "step_size": law(step, T, -1 / 2)}
+        lookback = min(math.ceil(4 * scales.settling), LONGEST_LOOKBACK)
+        found = {"lookback": lookback} if self._sets_lookback(known) and lookback > point.memory else {}
+        # Without a cut in the past, gradients stay alike until the plant has settled.
+        alike = scales.wait or min(scales.settling, (known | found).get("lookback", 1))
+        step = 5 / (scales.entries * point.memory * scales.curvature * math.sqrt(T * alike)) * point.times("step_size")
+        return found | {"radii": falling_radii(4 * scales.policy, scales, point), "step_size": law(step, T, -1 / 2)}
+
+    def _sets_lookback(self, known: Settings) -> bool:
+        """Settings that are all stated stay as they are."""
+        return uses_lags(known) and "lookback" not in known and not {"radii", "step_size"} <= known.keys()
 
 
 @offered_as("gpc")
@@ -105,7 +116,7 @@ class GPC(Based):
     def init(self, plant: Plant, key: Array) -> GPCState:
         stream = Stream.of_key(key)
         M, none = stream.zeros(self._basis(plant).shape, plant.dtype), stream.zeros((), jnp.int32)
-        scale = (stream.zeros((), plant.dtype), none) if self.step_size is None else ()
+        scale = (stream.zeros((3,), plant.dtype), none) if self.step_size is None else ()
         return GPCState(self._ideal(plant).blank(stream), M, start_optimiser(self.optimiser, M), none, scale)
 
     def act(self, plant: Plant, state: GPCState, x: Numeric) -> Array:
@@ -115,8 +126,9 @@ class GPC(Based):
         if not hasattr(feedback, "cost_function"):
             raise InputError("GPC needs the cost function. Give it FullFeedback(*feedback, cost_function).")
         reached, under_K0 = self._reached(plant, state)
-        slopes = jax.grad(lambda y, v: feedback.cost_function(y, v).sum(), (0, 1))(*reached)
-        return self._descend(plant, state, slopes, feedback.cost_function(*under_K0) if under_K0 else None, feedback.w)
+        cost, pull_back = jax.vjp(feedback.cost_function, *reached)
+        costs = (cost, feedback.cost_function(*under_K0)) if under_K0 else ()
+        return self._descend(plant, state, pull_back(jnp.ones_like(cost)), costs, jnp.asarray(feedback.t), feedback.w)
 
     def updates(self, state: GPCState) -> Array:
         return state.updates
@@ -126,7 +138,9 @@ class GPC(Based):
 
     def _ideal(self, plant: Plant) -> Any:
         basis = self._basis(plant)
-        return ideal.OfLags(basis, self.lookback or self.memory) if self.basis == "lags" else ideal.OfFilters(basis)
+        if self.basis == "filters":
+            return ideal.OfFilters(basis)
+        return ideal.OfLags(basis) if self.lookback is None else ideal.OfLagsInWindow(basis, self.lookback)
 
     @compiled
     def _reached(self, plant: Plant, state: GPCState) -> tuple[Any, Any]:
@@ -136,19 +150,31 @@ class GPC(Based):
         return reached, surrogate.under_K0(state.past) if self.step_size is None else ()
 
     @compiled
-    def _descend(self, plant: Plant, state: GPCState, slopes: Any, cost_of_K0: Any, w: Array) -> GPCState:
+    def _descend(self, plant: Plant, state: GPCState, slopes: Any, costs: Any, t: Array, w: Array) -> GPCState:
         surrogate, basis = self._ideal(plant), self._basis(plant)
-        move, optimiser = descent(self.optimiser, surrogate.pull_back(state.past, *slopes), state.optimiser, state.M)
-        step, scale = _own_step(basis, state.scale, cost_of_K0) if self.step_size is None else (self.step_size, ())
+        gradient = surrogate.pull_back(state.past, *slopes)
+        move, optimiser = descent(self.optimiser, gradient, state.optimiser, state.M)
+        step, scale = _own_step(basis, state.scale, state.M, gradient, *costs) if costs else (self.step_size, ())
         M = SpectralBalls(self.radii, *basis.shape[1:]).project(state.M + scaled(step, move))
-        return GPCState(surrogate.advance(state.past, w), M, optimiser, state.updates + 1, scale)
+        return GPCState(surrogate.advance(state.past, t, w), M, optimiser, state.updates + 1, scale)
 
 
-def _own_step(basis: Any, scale: Any, cost: Array) -> tuple[Array, Any]:
-    """In whitened coordinates the curvature is about twice K0's mean cost. Rounds count from the first that costs."""
-    mean, rounds = scale
-    rounds += ((cost != 0) | (rounds > 0)).astype(rounds.dtype)
-    t, delay = jnp.maximum(rounds, 1).astype(mean.dtype), 0.2 * max(basis.shape[1], 4) * basis.wait
-    mean += (jnp.abs(cost) - mean) / jnp.minimum(t, 1000 * basis.wait)
-    step = jnp.minimum(t / (4 * basis.wait), 1) / (2 * delay * (1 + t / delay) ** 0.75)
-    return jnp.where(mean > 0, step / jnp.where(mean > 0, mean, 1), 0), (mean, rounds)
+def _own_step(basis: Any, scale: Any, z: Array, gradient: Array, cost: Array, of_K0: Array) -> tuple[Array, Any]:
+    """In whitened coordinates the curvature is about twice K0's mean cost, unless the cost shows more between 0 and z.
+
+    Rounds count from the first that costs. No step exceeds Polyak's, so one dear round cannot throw z across the ball.
+    """
+    means, rounds = scale
+    rounds += ((of_K0 != 0) | (rounds > 0)).astype(rounds.dtype)
+    t, delay = jnp.maximum(rounds, 1).astype(cost.dtype), 0.2 * max(basis.shape[1], 4) * basis.wait
+    seen = jnp.stack([jnp.abs(of_K0), of_K0 - cost + inner(gradient, z), inner(z, z)])
+    means = stored(means + (seen - means) / jnp.minimum(t, 1000 * basis.wait)[None])
+    unit = jnp.maximum(means[0], _ratio(means[1], means[2] + 1e-4))
+    step = _ratio(jnp.minimum(t / (4 * basis.wait), 1) / (2 * delay * (1 + t / delay) ** 0.75), unit)
+    relative = times(_ratio(1.0, unit), gradient)  # whose square cannot overflow
+    polyak = _ratio(_ratio(jnp.maximum(_ratio(jnp.abs(cost), unit), 1), inner(relative, relative)), unit)
+    return stored(jnp.minimum(step, polyak)), (means, rounds)
+
+
+def _ratio(above: Numeric, below: Array) -> Array:
+    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), 0)

@@ -33,7 +33,7 @@ class Minibatch(OnePointPolicy):
     """Algorithm 3, updated at the end of every `block` rounds with their mean cost.
 
     Args:
-        radii, step_size, curvature, regulariser, baseline, basis, filters: As for `BLC`.
+        radii, step_size, curvature, regulariser, baseline, basis, filters, pole: As for `BLC`.
         block: A whole number of rounds. It may be traced.
     """
 

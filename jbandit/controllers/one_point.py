@@ -19,8 +19,10 @@ from jbandit.controllers.ranges import (
 )
 from jbandit.controllers.scheduled import Scheduled
 from jbandit.controllers.settings import Key, PerLag, Real, Settings, uses_lags
+from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import assign, pytree
+from jbandit.numerics.pytree import added, assign, is_traced, pytree
+from jbandit.policies.filters import best_bank, fits
 from jbandit.problem.plant import Plant
 
 # The powers of T in the paper's step size and regulariser.
@@ -35,8 +37,15 @@ class OnePointPolicy(Scheduled):
     step_size: Real = None
     curvature: Real = 0.0
     regulariser: Real = 0.0
+    pole: Real = added(default=None, is_static=True)
 
     def __post_init__(self) -> None:
+        if self.pole is not None:
+            if self.basis != "filters":
+                raise InputError('pole applies only to basis = "filters".')
+            if is_traced(self.pole) or checks.nonnegative("pole", self.pole, 0) > 1:
+                raise InputError(f"pole must be a plain number from 0 to 1, not {self.pole}.")
+            assign(self, pole=float(self.pole))
         self._check_basis(radii=self.radii, step_size=self.step_size)
         assign(
             self,
@@ -50,6 +59,9 @@ class OnePointPolicy(Scheduled):
     def memory(self) -> int:
         """The rows of M."""
         return self.filters or len(self.radii)
+
+    def _first_pole(self) -> float:
+        return 1.0 if self.pole is None else self.pole
 
     def learner(self, plant: Plant) -> OnePoint:
         radii = jnp.asarray(self.radii, plant.dtype)
@@ -72,8 +84,13 @@ class OnePointRanges(BanditRanges):
 
     def beyond(self, known: Settings, scales: Scales, point: Point, pilot: int, T: int) -> Point:
         """Pilots that end before learning pays choose to stay at K0, and too few filters. Then the guess is better."""
-        dearness = scales.entries * math.sqrt(scales.wait / T)  # for each filter
-        filters = known.get("filters") or 1 + sum(dearness < limit for limit in (0.3, 0.01, 0.001))
+
+        def gap_left(count: int) -> float:
+            """What the class misses, a margin for a cost unlike the whitening's, and what learning it costs."""
+            learning = (1 if known["baseline"] else 3) * count * scales.entries * math.sqrt(scales.wait / T)
+            return best_bank(scales.plant, count).missed + 0.03 / count**2 + learning
+
+        filters = known.get("filters") or min((n for n in range(1, 6) if fits(scales.plant, n)), key=gap_left)
         trusted = scales.entries * point.memory * math.sqrt(scales.wait / pilot) < 0.1 and 10 * pilot >= T
         return Point(filters, point.logs if trusted else {})
 
@@ -99,6 +116,8 @@ class OnePointRanges(BanditRanges):
                 (1.6 if known.get("average", True) else 1) if known["baseline"] else 0.8 / (1 + 16 * (size / root) ** 2)
             )
         found = {"radii": falling_radii(scales.policy, scales, point), "step_size": law(step, T, step_power)}
+        if scales.wait and point.memory == 1 and "pole" not in known:
+            found["pole"] = best_bank(scales.plant, 1).pole
         if known["regime"] == "strongly-convex":
             # Over filters the first radius is about 0.45 of the ball's.
             first = {"regulariser": short(4 * point.times("regulariser"))} if scales.wait else {}

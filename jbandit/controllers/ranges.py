@@ -22,6 +22,7 @@ class Scales(NamedTuple):
     entries: int  # dk
     settling: float  # the time constant of A - B K0, in rounds
     wait: int = 0  # with filters, whose whitening also makes `policy` 1
+    plant: Any = None  # with filters
 
     @property
     def curvature(self) -> float:

@@ -34,30 +34,45 @@ class Bank:
     poles: Numeric  # [filters]
     root: Numeric  # [filters * k * d, rank]: M = root z. A point with |z| = 1 about doubles the cost on any plant
     slack: Numeric  # the share of |x|^2 + |u|^2 that the best gain saves on K0, under white noise
+    missed: Numeric  # the share of that saving which no policy over these filters makes
     wait: int = static()
+    pole: float = static()
 
 
 def wait_for(settling: float) -> int:
     return max(4, round(WAIT * settling))
 
 
-def design(plant: Plant, filters: int) -> Bank:
+def fits(plant: Plant, filters: int) -> bool:
+    d, k = plant.B.shape
+    return filters * k * d <= MOST_ENTRIES and k * d**3 <= MOST_WORKSPACE
+
+
+def best_bank(plant: Plant, filters: int) -> Bank:
+    """A lone filter does best with a pole like that of the best gain's loop. Several span such a pole anyway."""
+    radius = spectral_radius(plant.closed_loop())
+    poles = [round(radius**power, 3) for power in ((0, 1, 2, 4, 8) if filters == 1 else (0,))]
+    return min((design(plant, filters, pole) for pole in poles), key=lambda bank: round(bank.missed, 3))
+
+
+def design(plant: Plant, filters: int, pole: float = 1.0) -> Bank:
     if is_traced(plant):
         raise InputError(
             "Filters are designed on the host, but this plant is traced. Let the function close over the plant, "
             "or pass it controller.for_plant(plant), made outside jit, vmap and grad."
         )
     d, k = plant.B.shape
-    if filters * k * d > MOST_ENTRIES or k * d**3 > MOST_WORKSPACE:
+    if not fits(plant, filters):
         raise InputError(
             f"{filters} filters on {d} states and {k} inputs are too large to whiten. The limits are {MOST_ENTRIES:,} "
             f"for filters * k * d and {MOST_WORKSPACE:,} for k * d^3. Use fewer filters, or lags."
         )
-    return _design(*(np.asarray(matrix, np.float64).tobytes() for matrix in (plant.A, plant.B, plant.K0)), d, filters)
+    A, B, K0 = (np.asarray(matrix, np.float64).tobytes() for matrix in (plant.A, plant.B, plant.K0))
+    return _design(A, B, K0, d, filters, pole)
 
 
 @functools.lru_cache(maxsize=16)
-def _design(A: bytes, B: bytes, K0: bytes, d: int, filters: int) -> Bank:
+def _design(A: bytes, B: bytes, K0: bytes, d: int, filters: int, pole: float) -> Bank:
     plant = Plant(np.frombuffer(A).reshape(d, d), np.frombuffer(B).reshape(d, -1), np.frombuffer(K0).reshape(-1, d))
     radius = spectral_radius(plant.closed_loop())
     if (wait := wait_for(1 / (1 - radius))) > LONGEST_WAIT:
@@ -65,10 +80,11 @@ def _design(A: bytes, B: bytes, K0: bytes, d: int, filters: int) -> Bank:
             f"A - B K0 has spectral radius {radius:.8g}, so a learner over filters would wait {wait:,} rounds for each "
             f"update, but the limit is {LONGEST_WAIT:,}. Use a K0 that damps the plant faster, or a longer dt."
         )
-    poles = radius ** np.sort(POWERS[:filters])
-    P, under_K0 = curvature(plant, poles)
-    least = np.trace(riccati(plant.A, plant.B, 1.0, 1.0)[1])
-    return Bank(poles, np.sqrt(under_K0) * inverse_root(P), np.float64(max(1 - least / under_K0, 0)), wait)
+    poles = pole * radius ** np.sort(POWERS[:filters])
+    P, slope, under_K0 = curvature(plant, poles)
+    W, saving = inverse_root(P), max(under_K0 - np.trace(riccati(plant.A, plant.B, 1.0, 1.0)[1]), 0)
+    missed = max(1 - ((slope @ W) ** 2).sum() / saving, 0) if saving > 1e-9 * under_K0 else 0
+    return Bank(poles, np.sqrt(under_K0) * W, np.float64(saving / under_K0), np.float64(missed), wait, pole)
 
 
 class Filters(NamedTuple):

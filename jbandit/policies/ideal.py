@@ -5,26 +5,28 @@ The transposes are written by hand, because those of overlapping slices compile 
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbandit.numerics.lanes import add_up, matvec, pad_rank, stored, total
-from jbandit.numerics.pytree import Numeric
+from jbandit.numerics import rings
+from jbandit.numerics.lanes import add_up, dot, matvec, pad_rank, stored, total
+from jbandit.numerics.pytree import Numeric, exportable
 from jbandit.numerics.streams import Stream
 from jbandit.policies import lags
 from jbandit.policies.filters import Filters
+from jbandit.problem.plant import Plant
 
 
 class OfLags(NamedTuple):
-    """From rest `lookback` + 1 rounds earlier. The history is the last H + `lookback` + 1 disturbances."""
+    """From rest H + 1 rounds earlier. The history is the last 2H + 1 disturbances."""
 
     basis: lags.Lags
-    lookback: int
 
     def blank(self, stream: Stream) -> Array:
-        return lags.no_past(self.basis.plant, self.basis.memory + self.lookback + 1, stream)
+        return lags.no_past(self.basis.plant, 2 * self.basis.memory + 1, stream)
 
-    def advance(self, past: Array, w: Array) -> Array:
+    def advance(self, past: Array, t: Array, w: Array) -> Array:
         return lags.remember(past, w)
 
     def features(self, past: Array) -> Array:
@@ -32,22 +34,60 @@ class OfLags(NamedTuple):
 
     def reached(self, M: Array, past: Array) -> tuple[Array, Array]:
         """y `[d, ...]` and v `[k, ...]`."""
-        (plant, H), L, loop = self.basis, self.lookback, self.basis.plant.closed_loop()
+        (plant, H), loop = self.basis, self.basis.plant.closed_loop()
         # Row j is what M adds to the action of round t - j.
-        terms = stored(add_up(M[i][None] * past[i : i + L + 2, None] for i in range(H)))
+        terms = stored(add_up(M[i][None] * past[i : i + H + 2, None] for i in range(H)))
         terms = stored(total(jnp.moveaxis(terms, 2, 0)))
-        pushes = past[: L + 1] + _each_row(plant.B, terms[1:])
-        y, _ = lax.scan(lambda y, push: (matvec(loop, y) + push, None), pushes[L], pushes[:L], reverse=True)
+        pushes = past[: H + 1] + _each_row(plant.B, terms[1:])
+        y, _ = lax.scan(lambda y, push: (matvec(loop, y) + push, None), pushes[H], pushes[:H], reverse=True)
         return y, terms[0] - matvec(plant.K0, y)
 
     def pull_back(self, past: Array, by_y: Array, by_v: Array) -> Array:
         """The gradient in the point of a function whose gradients in y and v are given."""
-        (plant, H), L, loop = self.basis, self.lookback, self.basis.plant.closed_loop()
-        _, by_pushes = lax.scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=L + 1)
+        (plant, H), loop = self.basis, self.basis.plant.closed_loop()
+        _, by_pushes = lax.scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=H + 1)
         by_terms = stored(jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)]))
-        if L > H:
-            return jnp.stack([total(by_terms[:, :, None] * past[i : i + L + 2, None]) for i in range(H)])
-        return add_up(by_terms[j][None, :, None] * past[j : j + H, None] for j in range(L + 2))
+        return add_up(by_terms[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
+
+
+@exportable
+class Window(NamedTuple):
+    past: Array  # [H, d, ...], the features
+    ring: Array  # [lookback + 1, d, ...], the disturbances in the window
+    free: Array  # [d, ...], y for M = 0
+    slopes: Array  # [H + 1, d, k, d, ...]. Row i is the derivative of y in the weights of w_{t-i}
+
+
+class OfLagsInWindow(NamedTuple):
+    """From rest `lookback` + 1 rounds earlier. The sums slide with the window, so a longer one takes no more time."""
+
+    basis: lags.Lags
+    lookback: int
+
+    def blank(self, stream: Stream) -> Window:
+        (H, k, d), dtype = self.basis.shape, self.basis.plant.dtype
+        shapes = (H, d), (self.lookback + 1, d), (d,), (H + 1, d, k, d)
+        return Window(*(stream.zeros(shape, dtype) for shape in shapes))
+
+    def advance(self, window: Window, t: Array, w: Array) -> Window:
+        plant, loop = self.basis.plant, self.basis.plant.closed_loop()
+        leaving, (ring,) = rings.done_reading(rings.oldest(window.ring, t), window.ring)
+        with jax.default_matmul_precision("highest"):
+            faded = jnp.linalg.matrix_power(loop, self.lookback + 1)
+        free = matvec(loop, window.free) + w - matvec(faded, leaving)
+        slope = matvec(loop, window.slopes[0]) + _outer(plant.B, w) - _outer(matvec(faded, plant.B), leaving)
+        return Window(lags.remember(window.past, w), rings.put(ring, t, w), free, lags.remember(window.slopes, slope))
+
+    def features(self, window: Window) -> Array:
+        return window.past
+
+    def reached(self, M: Array, window: Window) -> tuple[Array, Array]:
+        summed = stored(dot(window.slopes[1:], M[:, None]))
+        y = stored(window.free + total(summed.reshape(len(summed), -1, *M.shape[3:]).swapaxes(0, 1)))
+        return y, lags.action(self.basis.plant, M, window.past, y)
+
+    def pull_back(self, window: Window, by_y: Array, by_v: Array) -> Array:
+        return _by_M(self.basis.plant, window.past, window.slopes[1:].swapaxes(0, 1), by_y, by_v)
 
 
 class OfFilters(NamedTuple):
@@ -59,7 +99,7 @@ class OfFilters(NamedTuple):
         plant = self.basis.plant
         return self.basis.blank(stream), stream.zeros((plant.states, *self.basis.rows), plant.dtype)
 
-    def advance(self, history: Any, w: Array) -> Any:
+    def advance(self, history: Any, t: Array, w: Array) -> Any:
         (features, slopes), plant = history, self.basis.plant
         pushes = pad_rank(jnp.asarray(plant.B)[:, None], slopes.ndim) * features[None, :, None]
         return self.basis.advance(features, w), matvec(plant.closed_loop(), slopes) + pushes
@@ -77,10 +117,17 @@ class OfFilters(NamedTuple):
         return history[0][0], -matvec(self.basis.plant.K0, history[0][0])
 
     def pull_back(self, history: Any, by_y: Array, by_v: Array) -> Array:
-        features, slopes = history
-        by_y, by_v = stored((by_y - matvec(self.basis.plant.K0.T, by_v), by_v))
-        by_M = total(by_y[:, None, None, None] * slopes) + by_v[None, :, None] * features[:, None]
-        return self.basis.gradient(stored(by_M))
+        return self.basis.gradient(_by_M(self.basis.plant, *history, by_y, by_v))
+
+
+def _by_M(plant: Plant, features: Array, slopes: Array, by_y: Array, by_v: Array) -> Array:
+    """The gradient in M, where `slopes [d, rows, k, d, ...]` is the derivative of y in it."""
+    by_y, by_v = stored((by_y - matvec(plant.K0.T, by_v), by_v))
+    return stored(dot(by_y[:, None, None, None], slopes) + by_v[None, :, None] * features[:, None])
+
+
+def _outer(matrix: Numeric, vector: Array) -> Array:
+    return pad_rank(matrix, vector.ndim + 2) * vector[None, None]
 
 
 def _each_row(matrix: Numeric, rows: Array) -> Array:

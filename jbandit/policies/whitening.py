@@ -10,29 +10,31 @@ from jbandit.problem.plant import Plant
 LARGEST_CANCELLATION = 3e3
 
 
-def curvature(plant: Plant, poles: np.ndarray) -> tuple[np.ndarray, float]:
-    """P `[n, n]` and J0, for policies `[filters, k, d]` with n entries.
+def curvature(plant: Plant, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+    """P `[n, n]`, b `[n]` and J0, for policies `[filters, k, d]` with n entries.
 
-    Under unit white noise, J0 is the mean of |x|^2 + |u|^2 under K0, and m'Pm is that of the response which M = m adds.
+    Under unit white noise, the mean of |x|^2 + |u|^2 under the policy M = m is J0 + 2 b'm + m'Pm.
     If x'Xx is the cost to go, adding v_t to the action costs v_t'(I + B'XB)v_t + 2 v_t'Nx_t, with N = B'XA0 - K0.
     """
     B, K0, loop = plant.B, plant.K0, plant.closed_loop()
     (d, k), count = B.shape, len(poles)
     powers = _squares(loop)
     X = _summed(np.eye(d) + K0.T @ K0, powers, lambda X, power, _: power.T @ X @ power)
-    # The covariance of filters j and i, as [j, i, d, d].
-    pairs = np.multiply.outer(poles, poles)[..., None, None]
-    spread = _summed(np.eye(d) + 0 * pairs, powers, lambda S, power, n: pairs**n * (power @ S @ power.T))
+    # The covariance of filters j and i, as [j, i, d, d]. The state under K0 is one more, with the pole 1.
+    pairs = np.multiply.outer([*poles, 1], poles)[..., None, None]
+    moments = _summed(np.eye(d) + 0 * pairs, powers, lambda S, power, n: pairs**n * (power @ S @ power.T))
+    spread, with_state = moments[:-1], moments[-1]
     P = np.einsum("ab,jipq->japibq", np.eye(k) + B.T @ X @ B, spread) / 2
+    N = B.T @ X @ loop - K0
     for j, pole in enumerate(poles):
         # The sum over lags l >= 0 of (N A0^l)[a, m] (s A0)^(l + 1)[p, r], as [a, m, p, r].
         def later(Y: np.ndarray, power: np.ndarray, n: float, pole: float = pole) -> np.ndarray:
             return pole**n * np.einsum("ampr,mc->acpr", Y @ power, power, optimize=True)
 
-        lagged = _summed(np.multiply.outer(B.T @ X @ loop - K0, pole * loop), powers, later)
+        lagged = _summed(np.multiply.outer(N, pole * loop), powers, later)
         P[j] += np.einsum("ampr,mb,irq->apibq", lagged, B, spread[j], optimize=True)
     P = P.reshape(count * k * d, -1)
-    return P + P.T, float(np.trace(X))
+    return P + P.T, (N @ with_state).ravel(), float(np.trace(X))
 
 
 def _squares(loop: np.ndarray) -> list[np.ndarray]:

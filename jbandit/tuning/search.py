@@ -180,7 +180,7 @@ class _Search:
         self.scales = scales.measure(self.pilots, self.plant, _rounds(PROBING, self.longest, horizon))
         memory = self.family.memory(self.known)
         if not uses_lags(self.known):
-            self.scales = self.scales._replace(policy=1.0, wait=wait_for(self.scales.settling))
+            self.scales = self.scales._replace(policy=1.0, wait=wait_for(self.scales.settling), plant=self.plant)
             counts = [self.known["filters"]] if "filters" in self.known else self.ranges.filters()
             return [_Line(count, self.free) for count in counts]
         decays = any(name in self.free for name in self.family.per_lag)

@@ -225,7 +225,7 @@ def _built_in_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry
             limits.require(f"{where}.{key}", checks.count(f"{where}.{key}", value), MAX_HORIZON)
     numbers = [key for key in settings if family.keys[key].holds not in ("switch", "word")]
     _require_tuning(tuning, table.given(), dict.fromkeys(numbers, ("manual", "auto")), where)
-    for key in {"memory", "lookback"} & settings.keys() if not uses_lags(settings) else {"filters"} & settings.keys():
+    for key in ({"filters", "pole"} if uses_lags(settings) else {"memory", "lookback"}) & settings.keys():
         raise InputError(f'{where}.{key} applies only to basis = "{"filters" if uses_lags(settings) else "lags"}".')
     if tuning == "theory" and not uses_lags(settings):
         raise InputError(f'{where}: the paper\'s theorems do not cover filters, so tuning cannot be "theory".')
