@@ -1,13 +1,9 @@
 """Search for the adversary under which each controller pays the most, as a multiple of what K0 pays.
 
-    python experiments/gauntlet.py PLANT [CONTROLLER ...] [--first-seed N]
-
 An attack is a point of the unit cube. Its coordinates set the cost weights and how they switch, an idle start, rare
 huge costs, a moving target, and biased, resonant and adaptive disturbances. All attacks share one compilation.
 """
 
-import argparse
-import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -15,7 +11,7 @@ import numpy as np
 from jax import Array
 
 import jbandit
-from jbandit.controllers import BLC, BPC, EBPC, GPC, FittedCost, Linear, Minibatch
+from jbandit.controllers import Linear
 from jbandit.problem import AdaptiveDisturbance, Constant, Quadratic, Sinusoid, Sum, TraceWeights, Uniform, lqr
 from jbandit.problem.catalogue import matrices
 
@@ -28,24 +24,6 @@ COORDINATES = 16
 def plant_of(name: str) -> jbandit.Plant:
     A, B = matrices(name)
     return jbandit.Plant(A, B, 0.1 if name == "scalar" else lqr(A, B, 1, 100))
-
-
-def tuned(cls: Any, plant: jbandit.Plant) -> jbandit.Controller:
-    """As a user would have it who expected white noise and a fixed cost."""
-    return jbandit.autotune(jbandit.Problem(plant, Uniform(3**0.5), Quadratic()), cls, T, budget=2e7)
-
-
-CONTROLLERS = {
-    "fitted-cost": lambda plant: FittedCost(),
-    "fitted-cost, no leash": lambda plant: FittedCost(leash=False),
-    "blc, filters": lambda plant: BLC(basis="filters", baseline=True, average=True),
-    "gpc, filters": lambda plant: GPC(basis="filters"),
-    "blc": functools.partial(tuned, BLC([1.0] * 2, 1.0)),
-    "minibatch": functools.partial(tuned, Minibatch([1.0] * 2, 1.0, block=8)),
-    "gpc": functools.partial(tuned, GPC([1.0] * 4, 1.0)),
-    "bpc": functools.partial(tuned, BPC(2, 1.0, 1.0, 0.5)),
-    "ebpc": functools.partial(tuned, EBPC(2, 1.0, 1.0, 1.0)),
-}
 
 
 def push_outwards(t: Array, x: Array, u: Array, key: Array, params: Any) -> Array:
@@ -90,10 +68,9 @@ def attack(plant: jbandit.Plant, point: np.ndarray) -> tuple[jbandit.Problem, st
     return jbandit.Problem(plant, noise, cost), ", ".join(parts)
 
 
-def worst_case(name: str, kind: str, first_seed: int = 0) -> tuple[float, str]:
+def worst_case(plant: jbandit.Plant, controller: jbandit.Controller, first_seed: int) -> tuple[float, str]:
     """The ratio of mean costs under the worst attack found, on seeds that the search did not use."""
-    plant = plant_of(name)
-    controller, draw = CONTROLLERS[kind](plant), np.random.default_rng(first_seed)
+    draw = np.random.default_rng(first_seed)
 
     def ratio(point: np.ndarray, first: int, count: int) -> float:
         problem, batches = attack(plant, point)[0], (first + np.arange(count)).reshape(-1, SEARCH_SEEDS)
@@ -110,13 +87,3 @@ def worst_case(name: str, kind: str, first_seed: int = 0) -> tuple[float, str]:
         if (found := ratio(tried, first_seed, SEARCH_SEEDS)) > worst:
             worst, point = found, tried
     return ratio(point, first_seed + SEARCH_SEEDS, REPORTED_SEEDS), attack(plant, point)[1]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("plant")
-    parser.add_argument("controllers", nargs="*", metavar="CONTROLLER", help=f"any of: {'; '.join(CONTROLLERS)}")
-    parser.add_argument("--first-seed", type=int, default=0)
-    options = parser.parse_args()
-    for kind in options.controllers or CONTROLLERS:
-        print("{}: {:.3g} under {}".format(kind, *worst_case(options.plant, kind, options.first_seed)), flush=True)

@@ -30,6 +30,7 @@ class BPCState(NamedTuple):
     optimiser: Any
     stream: Stream
     updates: Array  # [...]
+    sums: rings.Sums = ()  # of the directions, over filters
 
 
 class _Ranges(BanditRanges):
@@ -97,22 +98,25 @@ class BPC(Based):
         direction = unit_direction(stream, 1, centre)
         directions = rings.put(jnp.zeros((basis.wait, *centre.shape), centre.dtype), jnp.int32(1), direction)
         optimiser = start_optimiser(self.optimiser, centre)
-        return BPCState(past, centre, direction, directions, optimiser, stream, stream.zeros((), jnp.int32))
+        sums = () if self.basis == "lags" else (direction, direction)
+        return BPCState(past, centre, direction, directions, optimiser, stream, stream.zeros((), jnp.int32), sums)
 
     def act(self, plant: Plant, state: BPCState, x: Numeric) -> Array:
         return lags.action(plant, self.policy(plant, state), state.past, x)
 
     def update(self, plant: Plant, state: BPCState, feedback: Feedback) -> BPCState:
         centre, t = state.centre, jnp.asarray(feedback.t)
-        estimate = rings.weighted_sum(size(centre) / self.delta * feedback.cost, state.directions)
+        estimate = rings.weighted_sum(size(centre) / self.delta * feedback.cost, state.directions, state.sums)
         move, optimiser = descent(self.optimiser, estimate, state.optimiser, centre)
         rate = self.step_size * t.astype(centre.dtype) ** -0.75
-        moved, (directions,) = rings.done_reading(centre + times(rate, move), state.directions)
+        read = centre + times(rate, move), rings.oldest(state.directions, t + 1) if state.sums else None
+        (moved, leaving), (directions,) = rings.done_reading(read, state.directions)
         centre = onto_ball(moved, self.radius - self.delta)
         direction = unit_direction(state.stream, t + 1, centre)
         directions = rings.put(directions, t + 1, direction)
+        sums = rings.slide(state.sums, t + 1, direction, leaving, len(directions))
         past = self._basis(plant).advance(state.past, feedback.w)
-        return BPCState(past, centre, direction, directions, optimiser, state.stream, state.updates + 1)
+        return BPCState(past, centre, direction, directions, optimiser, state.stream, state.updates + 1, sums)
 
     def updates(self, state: BPCState) -> Array:
         return state.updates

@@ -31,6 +31,7 @@ class EBPCState(NamedTuple):
     waiting: Array  # [H, H, k, d, ...], the last H estimates, likewise
     stream: Stream
     updates: Array  # [...]
+    sums: rings.Sums = ()  # of the probes, over filters
 
 
 class _Ranges(BanditRanges):
@@ -89,24 +90,25 @@ class EBPC(Based):
         rows, first = jnp.zeros((basis.wait, *zero.shape), zero.dtype), jnp.int32(1)
         centre, offset, probe = self._explore(zero, stream, first)
         probes = rings.put(rows, first, probe)
-        return EBPCState(past, Total(zero, zero), centre, offset, probes, rows, stream, stream.zeros((), jnp.int32))
+        none, sums = stream.zeros((), jnp.int32), () if self.basis == "lags" else (probe, probe)
+        return EBPCState(past, Total(zero, zero), centre, offset, probes, rows, stream, none, sums)
 
     def act(self, plant: Plant, state: EBPCState, x: Numeric) -> Array:
         return lags.action(plant, self.policy(plant, state), state.past, x)
 
     def update(self, plant: Plant, state: EBPCState, feedback: Feedback) -> EBPCState:
         t = jnp.asarray(feedback.t)
-        estimate, late = (
-            rings.weighted_sum(size(state.centre) * feedback.cost, state.probes),
-            rings.oldest(state.waiting, t),
-        )
+        estimate = rings.weighted_sum(size(state.centre) * feedback.cost, state.probes, state.sums)
+        late, leaving = rings.oldest(state.waiting, t), rings.oldest(state.probes, t + 1) if state.sums else None
         # One round's share of the sum falls below float32's rounding in a long run, so the sum is compensated.
         pull = state.pull.plus(self.radius * self.step_size * (self.sigma * state.centre - late))
-        (pull, estimate), (waiting, probes) = rings.done_reading((pull, estimate), state.waiting, state.probes)
+        read, (waiting, probes) = rings.done_reading((pull, estimate, leaving), state.waiting, state.probes)
+        pull, estimate, leaving = read
         centre, offset, probe = self._explore(pull.high, state.stream, t + 1)
         waiting, probes = rings.put(waiting, t, estimate), rings.put(probes, t + 1, probe)
+        sums = rings.slide(state.sums, t + 1, probe, leaving, len(probes))
         past = self._basis(plant).advance(state.past, feedback.w)
-        return EBPCState(past, pull, centre, offset, probes, waiting, state.stream, state.updates + 1)
+        return EBPCState(past, pull, centre, offset, probes, waiting, state.stream, state.updates + 1, sums)
 
     def updates(self, state: EBPCState) -> Array:
         return state.updates

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbandit.controllers.fitted import contest, forecast, leash, planning, regression
+from jbandit.controllers.fitted import ambush, contest, forecast, leash, planning, regression, rest
 from jbandit.controllers.protocol import Controller, Feedback
 from jbandit.controllers.ranges import Ranges
 from jbandit.controllers.settings import Limit, Real, Settings, offered_as
@@ -35,7 +35,10 @@ class Learned(NamedTuple):
     response: Array  # [H, k, d]
     spread: Array  # [k, k], a root of the probes' covariance
     updates: Array
+    # Only with a leash:
     leash: Any = ()
+    ambushes: Any = ()
+    rest: Any = ()
 
 
 @exportable
@@ -92,16 +95,7 @@ class FittedCost(Controller):
 
     def init(self, plant: Plant, key: Array) -> FittedState:
         d, k, stream = plant.states, plant.inputs, Stream.of_key(key)
-        zeros = functools.partial(jnp.zeros, dtype=plant.dtype)
-        learned = Learned(
-            fits=contest.no_fits(1 + d + k, plant.dtype),
-            moments=forecast.no_moments(d, self.memory, plant.dtype),
-            plan=planning.Plan(jnp.asarray(plant.K0, plant.dtype), zeros((self.memory, k, d)), zeros(k)),
-            response=zeros((self.memory, k, d)),
-            spread=zeros((k, k)),
-            updates=jnp.zeros((), jnp.int32),
-            leash=() if self.leash is None else leash.no_leash(d, k, plant.dtype),
-        )
+        zeros, learned = functools.partial(jnp.zeros, dtype=plant.dtype), self._at_K0(plant)
         learned, samples, probe = stream.repeat((learned, zeros((self.block, 2 * d + k + 1)), zeros(k)))
         return FittedState(learned, samples, lags.no_past(plant, self.memory, stream), probe, stream)
 
@@ -138,24 +132,67 @@ class FittedCost(Controller):
     def _nanoseconds(states: int, inputs: int, memory: int) -> float:
         return 250 * (states + inputs) ** 1.2
 
+    def _at_K0(self, plant: Plant) -> Learned:
+        d, k, zeros = plant.states, plant.inputs, functools.partial(jnp.zeros, dtype=plant.dtype)
+        learned = Learned(
+            fits=contest.no_fits(1 + d + k, plant.dtype),
+            moments=forecast.no_moments(d, self.memory, plant.dtype),
+            plan=planning.Plan(jnp.asarray(plant.K0, plant.dtype), zeros((self.memory, k, d)), zeros(k)),
+            response=zeros((self.memory, k, d)),
+            spread=zeros((k, k)),
+            updates=jnp.zeros((), jnp.int32),
+        )
+        if self.leash is None:
+            return learned
+        held, ambushes = leash.no_leash(d, k, plant.dtype), ambush.no_ambushes(1 + d + k, plant.dtype)
+        return learned._replace(leash=held, ambushes=ambushes, rest=rest.Rest(zeros(()), learned.moments))
+
+    def _started_again(self, plant: Plant, old: Learned, blocks: Array, w: Array) -> Learned:
+        """At K0, with the first probes. What it knows of the disturbance and of ambushes stays."""
+        new = self._at_K0(plant)
+        held = new.leash._replace(shadow=old.leash.shadow, moment=old.leash.moment, began=blocks)
+        spread = jnp.diag(_first_probes(plant) * safe_sqrt(self.exploration * jnp.mean(w**2))).astype(plant.dtype)
+        return new._replace(moments=old.moments, spread=spread, updates=old.updates, leash=held, ambushes=old.ambushes)
+
     def _learn(self, plant: Plant, blocks: Array, old: Learned, samples: Array) -> Learned:
         """The update of one seed after its block number `blocks`."""
         d, k = plant.states, plant.inputs
         v, w, cost = samples.T[: d + k], samples.T[d + k : -1], samples[:, -1]
-        moments = forecast.observe(old.moments, w)
-        fits, (winner, doubt, surprise) = contest.play(old.fits, v, cost, blocks)
-        mean, weights = forecast.significant_mean(moments), forecast.autoregression(moments)
+        old = old._replace(moments=forecast.observe(old.moments, w))
+        if self.leash is None:
+            return self._replan(plant, blocks, old, v, w, cost, None)
+        followed, now = leash.follow(plant, old.leash, w, blocks)
+        old, form = old._replace(leash=followed), old.fits.form[1]
+        return lax.cond(
+            rest.is_undisturbed(old.rest, blocks, form, old.moments, v, cost),
+            lambda: old._replace(leash=leash.blend(followed, form, followed.doubt)[0], updates=old.updates + 1),
+            lambda: self._replan(plant, blocks, old, v, w, cost, now),
+        )
+
+    def _replan(self, plant: Plant, blocks: Array, old: Learned, v: Array, w: Array, cost: Array, now: Any) -> Learned:
+        """`now` is the second moment of K0's states in this block."""
+        d, k = plant.states, plant.inputs
+        age = blocks if self.leash is None else blocks - old.leash.began
+        fits, (winner, doubt, surprise) = contest.play(old.fits, v, cost, age)
+        mean, weights = forecast.significant_mean(old.moments), forecast.autoregression(old.moments)
         if self.leash is None:
             model = regression.convex(winner, d, doubt)
             plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
         else:
-            followed, now = leash.follow(plant, old.leash, w, blocks)
-            held, form = leash.blend(followed, winner.form, doubt)
-            tether = leash.tether(plant, held, self.leash, winner.form, doubt, now, v[:d], cost)
-            model = leash.priced(regression.convex(winner._replace(form=form), d, doubt), held, tether, cost)
+            expected = old.fits.form[1]
+            ambushed = ambush.is_ambush(expected, v, cost) & (old.leash.fits > 1)  # the first fits predict nothing
+            settled = ambush.settle(old.ambushes, cost, blocks)
+            noted = functools.partial(ambush.note, settled, jnp.asarray(plant.K0), expected, v, cost, blocks)
+            ambushes = lax.cond(ambushed, noted, lambda: settled)
+            held, form = leash.blend(old.leash, winner.form, doubt)
+            tether = leash.tether(plant, held, self.leash, winner, doubt, now, v, cost)
+            model = regression.convex(winner._replace(form=form + ambush.per_round(ambushes, blocks)), d, doubt)
+            model = leash.priced(model, held, tether, cost)
             plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
-            held, allowed = leash.judge(plant, held, tether, plan.gain, leash.is_ambush(old.fits.form[1], v, cost))
-            old, stable = old._replace(leash=choose(_finite(held), held, followed)), stable & allowed
+            held, allowed = leash.judge(plant, held, tether, plan.gain, ambushed)
+            held, lost = leash.check(held, tether, self.leash, cost, blocks)
+            old = old._replace(leash=choose(_finite(held), held, old.leash), ambushes=ambushes)
+            stable &= allowed
         # A cost like l1 looks linear from one side of a kink, and then the fit's minimum is arbitrarily far away.
         radius = jnp.sqrt((v**2).sum(0).mean()) / (1 + CAUTION * surprise)
         plan = planning.restrain(plant, old.plan, plan, mean, radius)
@@ -163,8 +200,15 @@ class FittedCost(Controller):
         budget = jnp.minimum(2 * k * self.exploration * doubt, MOST_PROBING) * jnp.abs(cost).mean()
         spread = _spread(plant, price, budget, safe_sqrt(jnp.mean(w**2)))
         # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
-        old = old._replace(moments=moments, fits=choose(_finite(fits), fits, old.fits))
-        new = Learned(fits, moments, plan, planning.response(plant, plan), spread, old.updates + 1, old.leash)
+        old = old._replace(fits=choose(_finite(fits), fits, old.fits))
+        response = planning.response(plant, plan)
+        new = old._replace(fits=fits, plan=plan, response=response, spread=spread, updates=old.updates + 1)
+        if self.leash is not None:
+            moved = (plan.offset - old.plan.offset)[:, None] - (plan.gain - old.plan.gain) @ v[:d]
+            change = (moved * (price @ moved)).sum() / jnp.abs(cost).sum() + doubt
+            new = new._replace(rest=rest.after_planning(blocks, old.moments, change, leash.is_slack(old.leash)))
+            old = old._replace(rest=rest.Rest(jnp.zeros_like(blocks), old.moments))
+            return choose(lost, self._started_again(plant, new, blocks, w), choose(stable & _finite(new), new, old))
         return choose(stable & _finite(new), new, old)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jbandit.controllers.fitted.regression import Fit, absorb, no_fit, values
+from jbandit.controllers.fitted.regression import Fit, absorb, no_fit, values, with_ones
 from jbandit.numerics.derivatives import safe_sqrt
 from jbandit.numerics.lanes import each
 from jbandit.numerics.pytree import choose
@@ -31,7 +31,7 @@ def no_fits(size: int, dtype: Any) -> Fit:
 
 def play(fits: Fit, v: Array, cost: Array, blocks: Array) -> tuple[Fit, Verdict]:
     """Score and update the fits on block number `blocks`, with `v [d + k, N]` = (x, u) and `cost [N]`."""
-    z = jnp.concatenate([jnp.ones_like(v[:1]), v])
+    z = with_ones(v)
     unit = _units(fits.form[1], z, cost)
     z, cost = z / jnp.sqrt(unit), cost / unit
     keep = jnp.array([*KEEP, blocks / (blocks + 2)], z.dtype)

@@ -39,6 +39,11 @@ def no_fit(size: int, dtype: Any) -> Fit:
     return Fit(*(jnp.zeros(shape, dtype) for shape in ((size, size), (size, size), (), ())))
 
 
+def with_ones(v: Array) -> Array:
+    """z `[n, N]`, from samples of (x, u)."""
+    return jnp.concatenate([jnp.ones_like(v[:1]), v])
+
+
 def values(form: Array, z: Array) -> Array:
     """z'Cz `[N]` for samples `z [n, N]`."""
     return (z * (form @ z)).sum(0)
@@ -71,6 +76,13 @@ def absorb(fit: Fit, keep: Array, z: Array, cost: Array, iterations: Array) -> t
     freedom = jnp.maximum(1 - size * (size + 1) / 2 / count, 0.01)
     noise = safe_sqrt(jnp.minimum(error, jnp.mean((cost - values(form, z)) ** 2) / freedom**2))
     return Fit(form, root, count, jnp.where(fit.rounds > 0, fit.error + ERROR_RATE * (error - fit.error), 0)), noise
+
+
+def least_squares(terms: Array, target: Array) -> tuple[Array, Array]:
+    """The weights `[p]` of `terms [p, N]`, which are of order 1, and the norm of what they leave of `target [N]`."""
+    ridge = 1e-4 * jnp.eye(len(terms) + 1, dtype=terms.dtype)
+    R = jnp.linalg.qr(jnp.concatenate([jnp.column_stack([terms.T, target]), ridge.at[-1, -1].set(1e-12)]), mode="r")
+    return solve_triangular(R[:-1, :-1], R[:-1, -1]), jnp.abs(R[-1, -1])
 
 
 def convex(fit: Fit, states: int, doubt: Array) -> Convex:
