@@ -48,7 +48,7 @@ class _Ranges(Ranges):
         return [2, 3, 4]
 
     def advice(self, settings: Settings, settling: float) -> str:
-        back = settings.get("lookback") or settings.get("memory") or np.size(settings.get("radii"))
+        back = settings.get("lookback") or settings.get("memory") or np.size(settings.get("radii", 0))
         if not uses_lags(settings) or self._sets_lookback(settings) or settling < max(SLOW, 2 * back):
             return ""
         remedy = 'Set basis = "filters", or a longer lookback.'

@@ -115,7 +115,8 @@ class OnePointRanges(BanditRanges):
             step *= (
                 (1.6 if known.get("average", True) else 1) if known["baseline"] else 0.8 / (1 + 16 * (size / root) ** 2)
             )
-        found = {"radii": falling_radii(scales.policy, scales, point), "step_size": law(step, T, step_power)}
+        radii = falling_radii(scales.policy, scales, point)
+        found: Settings = {"radii": radii, "step_size": law(step, T, step_power)}
         if scales.wait and point.memory == 1 and "pole" not in known:
             found["pole"] = best_bank(scales.plant, 1).pole
         if known["regime"] == "strongly-convex":

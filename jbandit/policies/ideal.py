@@ -117,7 +117,8 @@ class OfFilters(NamedTuple):
         return history[0][0], -matvec(self.basis.plant.K0, history[0][0])
 
     def pull_back(self, history: Any, by_y: Array, by_v: Array) -> Array:
-        return self.basis.gradient(_by_M(self.basis.plant, *history, by_y, by_v))
+        features, slopes = history
+        return self.basis.gradient(_by_M(self.basis.plant, features, slopes, by_y, by_v))
 
 
 def _by_M(plant: Plant, features: Array, slopes: Array, by_y: Array, by_v: Array) -> Array:
