@@ -70,9 +70,8 @@ def untuned(results: dict[str, xr.Dataset]) -> str:
         result, others = results[f"{plant} blc"], last(results[f"{plant} others"])
         blc = report.summary(result).sel(controller="blc")
         cells = [blc.isel(horizon=0), blc.isel(horizon=1), *(others.sel(controller=c) for c in ("gpc", "fitted-cost"))]
-        sizes = f"{result.sizes['state']} x {result.sizes['input']}" + ", float64" * (
-            result.attrs["dtype"] == "float64"
-        )
+        sizes = f"{result.sizes['state']} x {result.sizes['input']}"
+        sizes += ", float64" * (result.attrs["dtype"] == "float64")
         excess = (result["K0_cost"].sum() / result["comparator_cost"].sum()).item() - 1
         rows.append([plant, sizes, f"{excess:.3g}", *(interval(cell, "gap_left") for cell in cells)])
     learners = ["blc, T = 10^5", "blc, T = 10^6", "gpc, T = 10^5", "fitted-cost, T = 10^5"]
@@ -138,9 +137,7 @@ def noises(results: dict[str, xr.Dataset]) -> str:
         clear = [stats["difference_low"].sel(controller=b, other=a).item() > 0 for a, b in itertools.pairwise(order)]
         steps = (f" {'<' if is_clear else '≈'} {worse}" for is_clear, worse in zip(clear, order[1:], strict=True))
         rows.append([name, (order[0] + "".join(steps)).replace(", filters", "†")])
-    ranking = markdown(
-        ["Ranked by regret", "† is over filters, and < is a paired difference whose interval excludes 0"], rows
-    )
+    ranking = markdown(["Ranked by regret", "Best first"], rows)
     return _by_basis(results, "regret", "Regret per round", ".2f") + "\n\n" + ranking
 
 

@@ -19,7 +19,12 @@ from jbandit.problem.disturbance import Disturbance
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
-PIECES = [*CONTROLLERS, controllers.GPC([0.5], 0.01, optax.adam(1.0)), *ADVERSARIES]
+VARIANTS = [
+    controllers.GPC([0.5], 0.01, optax.adam(1.0), lookback=3),
+    controllers.BLC(basis="filters", baseline=True, average=True).for_plant(PLANT),
+    controllers.GPC(basis="filters", filters=2).for_plant(PLANT),
+]
+PIECES = [*CONTROLLERS, *VARIANTS, *ADVERSARIES]
 SEEDS, T = np.arange(7), 40
 each_piece = pytest.mark.parametrize("piece", PIECES, ids=lambda piece: type(piece).__name__)
 

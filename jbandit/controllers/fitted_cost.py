@@ -17,6 +17,7 @@ from jbandit.numerics import checks, rings
 from jbandit.numerics.derivatives import safe_norm, safe_sqrt
 from jbandit.numerics.lanes import dot, each_seed, scaled, total
 from jbandit.numerics.pytree import Numeric, added, assign, choose, exportable, is_traced, pytree, static
+from jbandit.numerics.sharding import branch
 from jbandit.numerics.streams import Stream
 from jbandit.policies import lags
 from jbandit.problem.plant import Plant
@@ -48,6 +49,15 @@ class FittedState(NamedTuple):
     past: Array  # [H, d, ...]
     probe: Array  # [k, ...], for the next round
     stream: Stream
+
+
+class _Block(NamedTuple):
+    """One seed's samples."""
+
+    number: Array  # from 1
+    v: Array  # [d + k, N]: x and u
+    w: Array  # [d, N]
+    cost: Array  # [N]
 
 
 class _Ranges(Ranges):
@@ -157,59 +167,68 @@ class FittedCost(Controller):
     def _learn(self, plant: Plant, blocks: Array, old: Learned, samples: Array) -> Learned:
         """The update of one seed after its block number `blocks`."""
         d, k = plant.states, plant.inputs
-        v, w, cost = samples.T[: d + k], samples.T[d + k : -1], samples[:, -1]
-        old = old._replace(moments=forecast.observe(old.moments, w))
+        block = _Block(blocks, samples.T[: d + k], samples.T[d + k : -1], samples[:, -1])
+        old = old._replace(moments=forecast.observe(old.moments, block.w))
         if self.leash is None:
-            return self._replan(plant, blocks, old, v, w, cost, None)
-        followed, now = leash.follow(plant, old.leash, w, blocks)
-        old, form = old._replace(leash=followed), old.fits.form[1]
-        return lax.cond(
-            rest.is_undisturbed(old.rest, blocks, form, old.moments, v, cost),
-            lambda: old._replace(leash=leash.blend(followed, form, followed.doubt)[0], updates=old.updates + 1),
-            lambda: self._replan(plant, blocks, old, v, w, cost, now),
-        )
+            return self._plan_freely(plant, old, block)
+        followed, now = leash.follow(plant, old.leash, block.w, blocks)
+        resting = rest.is_undisturbed(old.rest, blocks, old.fits.form[1], old.moments, block.v, block.cost)
+        old = old._replace(leash=followed)
+        return branch(resting, FittedCost._rest, FittedCost._plan_on_leash, self, plant, old, block, now)
 
-    def _replan(self, plant: Plant, blocks: Array, old: Learned, v: Array, w: Array, cost: Array, now: Any) -> Learned:
+    def _plan_freely(self, plant: Plant, old: Learned, block: _Block) -> Learned:
+        fits, (winner, doubt, surprise) = contest.play(old.fits, block.v, block.cost, block.number)
+        plan, price, stable = _best_plan(plant, old, regression.convex(winner, plant.states, doubt))
+        old, new = self._adopt(plant, old, block, fits, plan, price, doubt, surprise)
+        return choose(stable & _finite(new), new, old)
+
+    def _rest(self, plant: Plant, old: Learned, block: _Block, now: Array) -> Learned:
+        held, _ = leash.blend(old.leash, old.fits.form[1], old.leash.doubt)
+        return old._replace(leash=held, updates=old.updates + 1)
+
+    def _plan_on_leash(self, plant: Plant, old: Learned, block: _Block, now: Array) -> Learned:
         """`now` is the second moment of K0's states in this block."""
-        d, k = plant.states, plant.inputs
-        age = blocks if self.leash is None else blocks - old.leash.began
-        fits, (winner, doubt, surprise) = contest.play(old.fits, v, cost, age)
-        mean, weights = forecast.significant_mean(old.moments), forecast.autoregression(old.moments)
-        if self.leash is None:
-            model = regression.convex(winner, d, doubt)
-            plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
-        else:
-            expected = old.fits.form[1]
-            ambushed = ambush.is_ambush(expected, v, cost) & (old.leash.fits > 1)  # the first fits predict nothing
-            settled = ambush.settle(old.ambushes, cost, blocks)
-            noted = functools.partial(ambush.note, settled, jnp.asarray(plant.K0), expected, v, cost, blocks)
-            ambushes = lax.cond(ambushed, noted, lambda: settled)
-            held, form = leash.blend(old.leash, winner.form, doubt)
-            tether = leash.tether(plant, held, self.leash, winner, doubt, now, v, cost)
-            model = regression.convex(winner._replace(form=form + ambush.per_round(ambushes, blocks)), d, doubt)
-            model = leash.priced(model, held, tether, cost)
-            plan, price, stable = planning.best_plan(plant, model, old.plan.gain, mean, weights)
-            held, allowed = leash.judge(plant, held, tether, plan.gain, ambushed)
-            held, lost = leash.check(held, tether, self.leash, cost, blocks)
-            old = old._replace(leash=choose(_finite(held), held, old.leash), ambushes=ambushes)
-            stable &= allowed
+        (blocks, v, w, cost), d, expected = block, plant.states, old.fits.form[1]
+        fits, (winner, doubt, surprise) = contest.play(old.fits, v, cost, blocks - old.leash.began)
+        ambushed = ambush.is_ambush(expected, v, cost) & (old.leash.fits > 1)  # the first fits predict nothing
+        seen = ambush.settle(old.ambushes, cost, blocks), jnp.asarray(plant.K0), expected, v, cost, blocks
+        ambushes = branch(ambushed, ambush.note, lambda settled, *_: settled, *seen)
+
+        held, form = leash.blend(old.leash, winner.form, doubt)
+        tether = leash.tether(plant, held, self.leash, winner, doubt, now, v, cost)
+        model = regression.convex(winner._replace(form=form + ambush.per_round(ambushes, blocks)), d, doubt)
+        plan, price, stable = _best_plan(plant, old, leash.priced(model, held, tether, cost))
+        held, allowed = leash.judge(plant, held, tether, plan.gain, ambushed)
+        held, lost = leash.check(held, tether, self.leash, cost, blocks)
+
+        awake = rest.Rest(jnp.zeros_like(blocks), old.moments)
+        old = old._replace(leash=choose(_finite(held), held, old.leash), ambushes=ambushes, rest=awake)
+        old, new = self._adopt(plant, old, block, fits, plan, price, doubt, surprise)
+        moved = (new.plan.offset - old.plan.offset)[:, None] - (new.plan.gain - old.plan.gain) @ v[:d]
+        change = (moved * (price @ moved)).sum() / jnp.abs(cost).sum() + doubt
+        new = new._replace(rest=rest.after_planning(blocks, old.moments, change, leash.is_slack(old.leash)))
+        usable = stable & allowed & _finite(new)
+        return choose(lost, self._started_again(plant, new, blocks, w), choose(usable, new, old))
+
+    def _adopt(
+        self, plant: Plant, old: Learned, block: _Block, fits: Any, plan: Any, price: Array, doubt: Any, surprise: Any
+    ) -> tuple[Learned, Learned]:
+        """What it has learned if `plan` is discarded, and if it is played."""
         # A cost like l1 looks linear from one side of a kink, and then the fit's minimum is arbitrarily far away.
-        radius = jnp.sqrt((v**2).sum(0).mean()) / (1 + CAUTION * surprise)
-        plan = planning.restrain(plant, old.plan, plan, mean, radius)
+        radius = jnp.sqrt((block.v**2).sum(0).mean()) / (1 + CAUTION * surprise)
+        plan = planning.restrain(plant, old.plan, plan, forecast.significant_mean(old.moments), radius)
         # Probes cost their budget, and the errors that they leave cost doubt^2 / budget. This balances the two.
-        budget = jnp.minimum(2 * k * self.exploration * doubt, MOST_PROBING) * jnp.abs(cost).mean()
-        spread = _spread(plant, price, budget, safe_sqrt(jnp.mean(w**2)))
+        budget = jnp.minimum(2 * plant.inputs * self.exploration * doubt, MOST_PROBING) * jnp.abs(block.cost).mean()
+        spread = _spread(plant, price, budget, safe_sqrt(jnp.mean(block.w**2)))
         # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
         old = old._replace(fits=choose(_finite(fits), fits, old.fits))
         response = planning.response(plant, plan)
-        new = old._replace(fits=fits, plan=plan, response=response, spread=spread, updates=old.updates + 1)
-        if self.leash is not None:
-            moved = (plan.offset - old.plan.offset)[:, None] - (plan.gain - old.plan.gain) @ v[:d]
-            change = (moved * (price @ moved)).sum() / jnp.abs(cost).sum() + doubt
-            new = new._replace(rest=rest.after_planning(blocks, old.moments, change, leash.is_slack(old.leash)))
-            old = old._replace(rest=rest.Rest(jnp.zeros_like(blocks), old.moments))
-            return choose(lost, self._started_again(plant, new, blocks, w), choose(stable & _finite(new), new, old))
-        return choose(stable & _finite(new), new, old)
+        return old, old._replace(fits=fits, plan=plan, response=response, spread=spread, updates=old.updates + 1)
+
+
+def _best_plan(plant: Plant, old: Learned, model: regression.Convex) -> tuple[planning.Plan, Array, Array]:
+    mean, weights = forecast.significant_mean(old.moments), forecast.autoregression(old.moments)
+    return planning.best_plan(plant, model, old.plan.gain, mean, weights)
 
 
 def _spread(plant: Plant, price: Array, budget: Array, noise: Array) -> Array:

@@ -1,9 +1,12 @@
 """Under `jax.shard_map` a value's type says which mesh axes it varies over, and a loop's carry must keep its type."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-from jax import lax
+from jax import Array, lax
+
+from jbandit.numerics.pytree import choose
 
 T = TypeVar("T")
 
@@ -14,6 +17,14 @@ def varying_like(tree: T, *models: Any) -> T:
     if not axes:
         return tree
     return jax.tree.map(lambda leaf: lax.pcast(leaf, tuple(sorted(axes - _axes(leaf))), to="varying"), tree)
+
+
+def branch(test: Array, yes: Callable[..., T], no: Callable[..., T], *operands: Any) -> T:
+    """`lax.cond`. JAX cannot `vmap` one whose test varies, so both sides then run, and only one passes gradients."""
+    if not _axes(test):
+        return lax.cond(test, yes, no, *operands)
+    frozen = lax.stop_gradient(operands)
+    return choose(test, yes(*choose(test, operands, frozen)), no(*choose(test, frozen, operands)))
 
 
 def _axes(leaf: Any) -> frozenset[str]:

@@ -5,12 +5,14 @@ import functools
 import jax
 import numpy as np
 import pytest
+import scipy.linalg
 from paper_algorithms import draws_of, updates_at
 
 from jbandit import Environment, FullFeedback, InputError, Plant, Problem, load_study, simulate
 from jbandit.controllers import BLC, BPC, EBPC, GPC, Minibatch
-from jbandit.policies.filters import design
-from jbandit.problem import Quadratic, Uniform
+from jbandit.numerics import rings
+from jbandit.policies.filters import best_bank, design
+from jbandit.problem import Quadratic, Uniform, lqr
 from jbandit.problem.catalogue import matrices
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -56,6 +58,32 @@ def test_the_whitening_against_a_long_simulation(plant, rank):
     assert (errors <= 4.5 * products.std(0) / np.sqrt(32) + 0.01).all()
 
 
+@pytest.mark.parametrize(("filters", "pole"), [(1, 1.0), (1, 0.7), (2, 1.0)])
+def test_what_a_bank_misses_against_least_squares_on_impulse_responses(filters, pole):
+    A, B = matrices("boeing-747")
+    plant, (d, k) = Plant(A, B, lqr(A, B, 1, 100)), B.shape
+    bank, loop = design(plant, filters, pole), plant.closed_loop()
+    M = np.concatenate([np.zeros((1, filters * k * d)), np.eye(filters * k * d)]).reshape(-1, filters, k, d)
+    x, f, signals = np.tile(np.eye(d), (len(M), 1, 1)), np.tile(np.eye(d), (filters, 1, 1)), []
+    for _ in range(600):
+        u = np.einsum("mjkd,jde->mke", M, f) - plant.K0 @ x
+        signals.append(np.concatenate([x, u], axis=1).reshape(len(M), -1))
+        x, f = A @ x + B @ u, bank.poles[:, None, None] * loop @ f
+    free, *others = np.hstack(signals)
+    effects = (others - free).T
+    least = ((free + effects @ np.linalg.lstsq(effects, -free)[0]) ** 2).sum()
+    best = np.trace(scipy.linalg.solve_discrete_are(A, B, np.eye(d), np.eye(k)))
+    assert bank.missed == pytest.approx((least - best) / (free @ free - best), rel=1e-3)
+    assert best_bank(plant, filters).missed <= bank.missed + 1e-3
+
+
+def test_a_sliding_sum_is_that_of_the_last_rows_and_forgets_a_huge_one():
+    rows, sums = np.float32([1, 1e9, *range(3, 13)]), (np.float32(0), np.float32(0))
+    for t, row in enumerate(rows, 1):
+        sums = rings.slide(sums, np.int32(t), row, rows[t - 5] if t > 4 else 0, 4)
+        assert t < 8 or sums[0] == rows[t - 4 : t].sum()
+
+
 @pytest.mark.parametrize("fast", [True, False])
 def test_algorithm_1_over_filters_against_a_numpy_loop(fast, float64):
     eta, alpha, radius, regulariser, T = 0.02, 3.0, 0.6, 8.0, 300
@@ -87,7 +115,7 @@ def float64():
 
 @pytest.mark.parametrize(
     "controller",
-    [GPC(9.0, 1e-3, basis="filters", filters=2), GPC([9.0, 9.0], 1e-3, lookback=30)],
+    [GPC(9.0, 1e-3, basis="filters", filters=2), GPC([9.0, 9.0], 1e-3, lookback=5)],
     ids=["filters", "lookback"],
 )
 def test_gpc_descends_the_cost_of_always_having_played_its_policy(controller, float64):
@@ -96,7 +124,8 @@ def test_gpc_descends_the_cost_of_always_having_played_its_policy(controller, fl
 
     def always(M):
         x, f = np.zeros(2), np.zeros((2, 2))
-        for w in rounds.w[:24]:
+        for t, w in enumerate(rounds.w[:24], 1):
+            x *= t != 24 - (controller.lookback or 24) - 1  # from rest
             u = -PLANT.K0 @ x + M[0] @ f[0] + M[1] @ f[1]
             cost, x = x @ ([1, 2] * x) + 0.5 * u @ u, PLANT.A @ x + PLANT.B @ u + w
             f = np.array([w, f[0]]) if controller.basis == "lags" else bank.poles[:, None] * f @ loop.T + w
@@ -139,6 +168,8 @@ def test_stepping_by_hand_from_a_cut_run_repeats_the_whole_one(controller):
         (lambda: BLC([1, 1], basis="filters"), "one ball"),
         (lambda: BLC(curvature=1, basis="filters"), "need a step_size"),
         (lambda: BLC(basis="filters", filters=9), "the limit is 8"),
+        (lambda: BLC([0.5], 0.1, pole=0.5), "pole applies only"),
+        (lambda: BLC(basis="filters", pole=1.5), "from 0 to 1"),
         (lambda: BPC(2, 1, 1, 0.1, basis="filters"), "memory applies only"),
         (lambda: Minibatch(basis="filters", block=8), "needs step_size"),
         (lambda: GPC(basis="filters", lookback=9), "lookback applies only"),

@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 
 from jbandit import Plant, Problem, autotune, run_study, simulate
-from jbandit.controllers import BLC, GPC
-from jbandit.problem import Quadratic, Uniform, lqr
+from jbandit.controllers import BLC, GPC, Linear
+from jbandit.problem import Quadratic, TraceWeights, Uniform, lqr
 from jbandit.problem.catalogue import matrices
 from jbandit.study import explain_study
 
@@ -53,3 +53,21 @@ def test_lags_on_a_slow_plant_get_advice():
     tables = [{"kind": "blc"}, {"kind": "gpc", "lookback": 200}, {"kind": "bpc", "basis": "filters"}]
     (warning,) = explain_study(keys | {"controller": tables})["warnings"]
     assert warning.startswith("blc: ") and 'basis = "filters"' in warning
+
+
+def test_untuned_gpc_is_not_thrown_by_bursts_of_input_cost():
+    plant, t = sluggish("double-integrator").plant, np.arange(20_000)
+    weights = TraceWeights(np.stack([t > 19_000, 1 + 1e4 * (t % 3000 > 2950)], axis=1).astype(float))
+    problem = Problem(plant, Uniform(), Quadratic(weights=weights))
+    ours, K0 = (simulate(problem, one, range(2), len(t)).cost.mean() for one in (GPC(basis="filters"), Linear()))
+    assert ours < 1.5 * K0
+
+
+def test_a_search_sets_the_lookback_unless_all_else_is_stated():
+    tables = [{"kind": "gpc", "memory": 2, "budget": 1e6, "name": "free"}]
+    tables += [{"kind": "gpc", "radii": [0.1, 0.1], "step_size": 1e-6}]
+    problem = sluggish("building")
+    result = run_study({"problem": problem, "horizons": 100, "seeds": 1, "controller": tables})
+    free, stated = result["settings"].to_numpy()[:, 0]
+    settling = 1 / (1 - np.abs(np.linalg.eigvals(problem.plant.closed_loop())).max())
+    assert f"lookback = {np.ceil(4 * settling):.0f}" in free and "lookback" not in stated
