@@ -83,6 +83,7 @@ def _hard_costs() -> dict[str, Any]:
 
     # The weights are padded to one length, so that all sequences share a compilation.
     trace = {"kind": "trace", "hold": 100, "term": "state"}
+    noisy = {"weights": {"kind": "random"}}
     return {
         f"{plant}: {name}": study(plant, cost={"weights": trace | {"values": np.resize(weights, 1000)}})
         for plant in ("double-integrator", "boeing-747")
@@ -91,7 +92,8 @@ def _hard_costs() -> dict[str, Any]:
         "double-integrator: 1, with R = 10^4 and K0 for R = 1": study(
             "double-integrator", cost={"R": 1e4}, K0={"Q": 1, "R": 1}
         ),
-        "quadrotor: random, as is the input's": study("quadrotor", cost={"weights": {"kind": "random"}}),
+        "quadrotor: random, as is the input's": study("quadrotor", cost=noisy),
+        "quadrotor: the same, from K0 for R = 25": study("quadrotor", cost=noisy, K0={"Q": 1, "R": 25}),
     }
 
 

@@ -23,6 +23,7 @@ from jbandit.policies import lags
 from jbandit.problem.plant import Plant
 
 MOST_PROBING = 0.5  # as a share of the cost
+STIR = 75.0  # the variance that probes may add to the state, in units of the noise's times the doubt
 CAUTION = 50.0  # how sharply errors of prediction shorten the next move of the operating point
 
 
@@ -197,6 +198,7 @@ class FittedCost(Controller):
         held, form = leash.blend(old.leash, winner.form, doubt)
         tether = leash.tether(plant, held, self.leash, winner, doubt, now, v, cost)
         model = regression.convex(winner._replace(form=form + ambush.per_round(ambushes, blocks)), d, doubt)
+        model = regression.without_chance_slope(model, winner, doubt)
         plan, price, stable = _best_plan(plant, old, leash.priced(model, held, tether, cost))
         held, allowed = leash.judge(plant, held, tether, plan.gain, ambushed)
         held, lost = leash.check(held, tether, self.leash, cost, blocks)
@@ -219,7 +221,11 @@ class FittedCost(Controller):
         plan = planning.restrain(plant, old.plan, plan, forecast.significant_mean(old.moments), radius)
         # Probes cost their budget, and the errors that they leave cost doubt^2 / budget. This balances the two.
         budget = jnp.minimum(2 * plant.inputs * self.exploration * doubt, MOST_PROBING) * jnp.abs(block.cost).mean()
-        spread = _spread(plant, price, budget, safe_sqrt(jnp.mean(block.w**2)))
+        noise = jnp.mean(block.w**2)
+        if self.leash is None:
+            spread = _spread_by_input(plant, price, budget, safe_sqrt(noise))
+        else:
+            spread = _spread(plant, price, budget, noise * jnp.clip(STIR * self.exploration * doubt, 0.1, 1))
         # A block with no cost or no movement teaches nothing, and shows up here as a value that is not finite.
         old = old._replace(fits=choose(_finite(fits), fits, old.fits))
         response = planning.response(plant, plan)
@@ -231,8 +237,18 @@ def _best_plan(plant: Plant, old: Learned, model: regression.Convex) -> tuple[pl
     return planning.best_plan(plant, model, old.plan.gain, mean, weights)
 
 
-def _spread(plant: Plant, price: Array, budget: Array, noise: Array) -> Array:
-    """Probes e with E e'(price)e = `budget`, cut down where they would move the state more than the `noise` does."""
+def _spread(plant: Plant, price: Array, budget: Array, variance: Array) -> Array:
+    """Probes e with E e'(price)e under `budget`, and with Be under `variance` in every direction.
+
+    Inputs that nearly cancel may then be probed hard together. Only that shows what they cost, if costs are noisy.
+    """
+    # A root of the sum, since B'B would square away those very directions.
+    rows = jnp.linalg.cholesky(price).T * safe_sqrt(plant.inputs * variance / budget), plant.B
+    return safe_sqrt(variance) * jnp.linalg.inv(jnp.linalg.qr(jnp.concatenate(rows), mode="r"))
+
+
+def _spread_by_input(plant: Plant, price: Array, budget: Array, noise: Array) -> Array:
+    """The same, but each input is cut down alone, to move the state no more than the `noise` does."""
     spread = jnp.sqrt(budget / plant.inputs) * jnp.linalg.inv(jnp.linalg.cholesky(price)).T
     return spread * jnp.minimum(1, noise * _reach(plant) / safe_norm(spread, axis=1))[:, None]
 

@@ -59,7 +59,7 @@ def blend(leash: Leash, form: Array, doubt: Array) -> tuple[Leash, Array]:
     """
     trusted = (doubt < 2 * leash.doubt) | (leash.fits == 0)
     fits = jnp.minimum(leash.fits + trusted.astype(doubt.dtype), 10**5)
-    mean = jnp.where(trusted, leash.form + (form - leash.form) * 2 / (fits + 1), leash.form)
+    mean = jnp.where(trusted, leash.form + (form - leash.form) * 3 / (fits + 2), leash.form)
     return leash._replace(form=mean, fits=fits, doubt=jnp.sqrt(leash.doubt * doubt)), (1 - PAST) * form + PAST * mean
 
 

@@ -98,6 +98,12 @@ def convex(fit: Fit, states: int, doubt: Array) -> Convex:
     return Convex(factor, fit.form[1:] @ mean - factor.T @ (factor @ mean[1:]))
 
 
+def without_chance_slope(model: Convex, fit: Fit, doubt: Array) -> Convex:
+    """Most costs are least at zero, and a slope that noise explains would only push the plant about."""
+    white = fit.root[0, 0] * fit.root[1:, 1:] @ model.slope
+    return model._replace(slope=jnp.where(white @ white < SIGNIFICANT * len(white) * doubt**2 / 4, 0, model.slope))
+
+
 def _separate(white: Array, root: Array, d: int, doubt: Array) -> Array:
     """The nearest whitened form with no term in both x and u, unless the data reject it.
 
