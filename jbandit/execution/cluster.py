@@ -1,29 +1,17 @@
-"""Tiles on Dask workers. They need no shared disk: a turn carries its state there and back."""
+"""Start or join a Dask cluster, and prepare its workers."""
 
 import contextlib
 import logging
 import multiprocessing
 import os
 import signal
-import time
-import uuid
-import warnings
-from collections.abc import Iterator, Sequence
-from concurrent.futures import CancelledError, Future
+from collections.abc import Iterator
 from typing import Any
 
-from jbandit.controllers.protocol import Controller
 from jbandit.errors import InputError
-from jbandit.execution import parcel, pools
 from jbandit.execution.cache import use_compilation_cache
-from jbandit.execution.fingerprint import code_version
-from jbandit.execution.machine import Machine, this_machine
-from jbandit.execution.tiles import Chunk, Tile, play
-from jbandit.problem.problem import Problem
 
 CONNECT_SECONDS = 15
-INLINE_BYTES = 2**17  # a larger problem, such as one with a long trace, is sent once and not with every turn
-TURNS_PER_SECOND = 50  # on a large cluster turns get longer, so that the scheduler and the client keep up
 
 _LOCAL_SETTINGS = {
     # Forking after JAX has started can hang.
@@ -31,8 +19,6 @@ _LOCAL_SETTINGS = {
     # Dask gives up on a dead worker after 15 s, which a busy machine may need to start the next one.
     "distributed.deploy.lost-worker-timeout": "10 minutes",
 }
-_LOST = "The Dask scheduler was lost, or cancelled the work. Run the same command to carry on."
-_log = logging.getLogger("jbandit")
 
 
 @contextlib.contextmanager
@@ -122,87 +108,3 @@ def dask_setup(worker: Any) -> None:
     if multiprocessing.parent_process() is not None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)
     use_compilation_cache()
-
-
-class Workers:
-    """The `Pool` of a Dask client."""
-
-    def __init__(self, client: Any, problem: Problem, controllers: Sequence[Controller]) -> None:
-        if not client.nthreads():
-            _log.warning("The Dask scheduler has no workers yet. Waiting for one.")
-        self._client = client
-        self._tasks: dict[Future[Any], Any] = {}
-        self._first = client.submit(_describe, code_version(), pure=False).result()
-        self._machine, self._counted = self._first, -float("inf")
-        self._parcel: Any = parcel.pack((problem, list(controllers)))
-        if len(self._parcel) > INLINE_BYTES:
-            # Dask would advise scattering, but scattered data dies with its worker. A task is computed again.
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Sending large graph")
-                self._parcel = client.submit(bytes, self._parcel, key=f"jbandit-parcel-{uuid.uuid4().hex}")
-
-    def machine(self) -> Machine:
-        """Workers come and go, so they are counted again every few seconds."""
-        if time.monotonic() - self._counted > 5 and self._client.status == "running":
-            threads, self._counted = self._client.nthreads(), time.monotonic()
-            devices = 1 if self._first.platform == "cpu" else max(1, len(threads))
-            self._machine = self._first._replace(devices=devices, slots=max(1, sum(threads.values())))
-        return self._machine
-
-    def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
-        seconds = pools.TURN_SECONDS * max(1, self._machine.slots / TURNS_PER_SECOND)
-        turn = _Turn(code_version(), tile, chunk, pace, seconds)
-        if self._client.status != "running":
-            raise InputError(_LOST)
-        # Dask's own executor takes a result for an error if the worker dies just after sending it.
-        ended: Future[Any] = Future()
-        self._tasks[ended] = self._client.submit(_take, turn, self._parcel, pure=False)
-        self._tasks[ended].add_done_callback(lambda task: ended.set_result(None))
-        return ended
-
-    def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:
-        from distributed import KilledWorker
-
-        if self._client.status != "running":
-            raise InputError(_LOST)
-        try:
-            return self._tasks.pop(turn).result()
-        except KilledWorker as error:
-            raise InputError(
-                "Several Dask workers in a row died on the same seeds. See their logs, and check their memory. "
-                "Then run the same command to carry on."
-            ) from error
-        except CancelledError as error:
-            raise InputError(_LOST) from error
-
-    def close(self) -> None:
-        self._parcel = None
-        if self._client.status == "running":
-            self._client.cancel(list(self._tasks.values()))
-        self._tasks.clear()
-
-
-class _Turn:
-    """No tuple, because Dask searches those for tasks and keys."""
-
-    def __init__(self, version: str, tile: Tile, chunk: Chunk, pace: int, seconds: float) -> None:
-        self.version, self.tile, self.chunk, self.pace, self.seconds = version, tile, chunk, pace, seconds
-
-
-def _take(turn: _Turn, packed: bytes) -> tuple[Chunk, int]:
-    _require_version(turn.version)
-    problem, controllers = parcel.unpack(packed)
-    return play(problem, controllers[turn.tile.controller], turn.tile, turn.chunk, turn.pace, turn.seconds)
-
-
-def _describe(version: str) -> Machine:
-    _require_version(version)
-    return this_machine()
-
-
-def _require_version(version: str) -> None:
-    if version != code_version():
-        raise InputError(
-            "A Dask worker has another version of jbandit or JAX, so its numbers could differ. "
-            "Install the same versions on every machine, and restart the workers."
-        )

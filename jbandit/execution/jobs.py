@@ -17,12 +17,12 @@ from jbandit.controllers.based import for_plant
 from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.errors import InputError
 from jbandit.execution.chunks import FIRST_CALL_ROUNDS, tile_size
-from jbandit.execution.cluster import Workers
 from jbandit.execution.fingerprint import UNREADABLE, fingerprint
 from jbandit.execution.machine import Machine
 from jbandit.execution.pools import Pool, Threads
 from jbandit.execution.store import Store
 from jbandit.execution.tiles import Chunk, Tile
+from jbandit.execution.workers import Workers
 from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.pytree import cast
 from jbandit.problem.problem import Problem
@@ -42,6 +42,7 @@ class Job(NamedTuple):
 class JobResult(NamedTuple):
     curve: np.ndarray  # [seed, checkpoint], the cost so far in float64, or +inf after an overflow
     updates: np.ndarray  # [seed], at the horizon
+    hardware: str = ""  # what played it
 
 
 def run_jobs(
@@ -87,7 +88,8 @@ def run_jobs(
             with contextlib.suppress(InputError):
                 ledger.save_all()
     place = {name: index for index, name in enumerate(controllers)}
-    return [ledger.result(place[name], job.checkpoints) for name, job in zip(names, jobs, strict=True)]
+    results = (ledger.result(place[name], job.checkpoints) for name, job in zip(names, jobs, strict=True))
+    return [result._replace(hardware="; ".join(pool.hardware())) for result in results]
 
 
 def _check(problem: Problem, jobs: Sequence[Job], seeds: range, dtype: Any) -> None:
@@ -185,11 +187,10 @@ class _Ledger:
 
 
 def _take_turns(pool: Pool, ledger: _Ledger, waiting: collections.deque[Tile]) -> None:
-    """Two tiles are open for each slot. So no slot waits for this thread, and the last tiles share all the slots."""
     paces: dict[int, int] = collections.defaultdict(lambda: FIRST_CALL_ROUNDS)
     turns: dict[Future[tuple[Chunk, int]], Tile] = {}
     while waiting or turns:
-        while waiting and len(turns) < 2 * pool.machine().slots:
+        while waiting and len(turns) < pool.room():
             tile = waiting.popleft()
             turns[pool.submit(tile, ledger.chunks[tile], paces[tile.controller])] = tile
         # Windows delivers Ctrl-C only between waits.

@@ -1,11 +1,11 @@
-"""Where tiles are played: on this machine's threads, or (in cluster.py) on Dask workers."""
+"""Where tiles are played: on this machine's threads, or (in workers.py) on Dask workers."""
 
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Protocol
 
 from jbandit.controllers.protocol import Controller
-from jbandit.execution.machine import Machine, this_machine
+from jbandit.execution.machine import Machine, hardware, this_machine
 from jbandit.execution.tiles import Chunk, Tile, play
 from jbandit.problem.problem import Problem
 
@@ -15,6 +15,12 @@ TURN_SECONDS = 1.0
 class Pool(Protocol):
     def machine(self) -> Machine:
         """All that the pool has now."""
+
+    def room(self) -> int:
+        """How many turns it takes at once."""
+
+    def hardware(self) -> list[str]:
+        """What has played the turns."""
 
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         """Give the tile one turn of `tiles.play`."""
@@ -35,6 +41,13 @@ class Threads:
 
     def machine(self) -> Machine:
         return self._machine
+
+    def room(self) -> int:
+        """So no thread waits for the caller, and the last tiles share all the threads."""
+        return 2 * self._machine.slots
+
+    def hardware(self) -> list[str]:
+        return [hardware()]
 
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         controller = self._controllers[tile.controller]

@@ -56,13 +56,16 @@ class Chunk(NamedTuple):
 
 
 def play(
-    problem: Problem, controller: Controller, tile: Tile, chunk: Chunk, pace: int, seconds: float
+    problem: Problem, controller: Controller, tile: Tile, chunk: Chunk, pace: int, seconds: float, on: Any = None
 ) -> tuple[Chunk, int]:
-    """Carry `chunk` on for about `seconds`, starting with calls of `pace` rounds. Also returns a better pace."""
+    """Carry `chunk` on for about `seconds`, starting with calls of `pace` rounds. Also returns a better pace.
+
+    `on` is a device, or None for the least busy.
+    """
     # Spare lanes repeat the last seed, so they can do nothing that it does not.
     seeds = np.minimum(tile.seeds.start + tile.seeds.step * np.arange(tile.lanes), max(tile.seeds)).astype(np.uint32)
     deadline, horizon = time.monotonic() + seconds, tile.checkpoints[-1]
-    with study_settings(problem.plant.A.dtype), _least_busy_device() as device:
+    with study_settings(problem.plant.A.dtype), _least_busy([on] if on else jax.local_devices()) as device:
         given = jax.device_put((problem, controller, seeds), device)
         leaves, structure = jax.tree.flatten(given)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
@@ -112,9 +115,9 @@ _busy: collections.Counter[Any] = collections.Counter()
 
 
 @contextlib.contextmanager
-def _least_busy_device() -> Iterator[Any]:
+def _least_busy(devices: list[Any]) -> Iterator[Any]:
     with _guard:
-        device = min(jax.local_devices(), key=_busy.__getitem__)
+        device = min(devices, key=_busy.__getitem__)
         _busy[device] += 1
     try:
         yield device

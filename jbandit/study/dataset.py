@@ -68,7 +68,8 @@ def assemble(study: Study, resolved: Resolved, done: Sequence[JobResult], extras
         **_controller_variables(study, resolved),
     }
     names = [entry.name for entry in study.entries]
-    return xr.Dataset(variables, {"controller": names, "horizon": list(horizons), "seed": np.array(study.seeds)})
+    labels = {"controller": names, "horizon": list(horizons), "seed": np.array(study.seeds)}
+    return xr.Dataset(variables, labels, {"backend": done[0].hardware})
 
 
 def _comparator_variables(records: list[dict[str, Any]]) -> dict[str, Any]:
@@ -149,7 +150,6 @@ def annotated(
         study=text,
         dtype=study.dtype,
         versions=", ".join([f"jbandit {__version__}", *versions, f"python {platform.python_version()}"]),
-        backend=f"{jax.default_backend()} ({jax.devices()[0].device_kind}, {platform.machine()})",
         random_numbers=GENERATOR,
         # The text cannot hold users' objects, so this is what keeps different ones from being merged.
         python_objects=fingerprint(study.problem, controllers) if "python_object" in text else "",

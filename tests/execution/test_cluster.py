@@ -10,7 +10,7 @@ from job_cases import NOISY, STEADY, Dither, hurry, long_job, steady_cost
 
 from jbandit import Controller, InputError, Problem, pytree
 from jbandit.controllers.linear import Linear
-from jbandit.execution import cluster, parcel
+from jbandit.execution import cluster, parcel, seats, workers
 from jbandit.execution.cluster import connect
 from jbandit.execution.jobs import Job, run_jobs
 from jbandit.execution.store import Store
@@ -23,6 +23,8 @@ pytestmark = pytest.mark.xdist_group("cluster")
 def client(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("compiled")))
+        patch.setenv("JAX_NUM_CPU_DEVICES", "2")
+        patch.setenv("SLURM_JOB_ID", str(os.getpid()))  # so that no other workers take their seats
         with connect(workers=2) as client:
             yield client
 
@@ -58,8 +60,13 @@ def test_a_users_own_classes_travel_and_compile_once_on_each_worker(client, monk
     assert list(client.run(lambda: os.environ.get("JBANDIT_TEST_TRACES")).values()) == [".", "."]
 
 
+def test_workers_on_one_machine_take_different_devices(client):
+    taken = [client.submit(lambda: seats.device().id, workers=[worker], pure=False) for worker in client.nthreads()]
+    assert sorted(client.gather(taken)) == [0, 1]
+
+
 def test_a_worker_with_other_code_is_refused(client, monkeypatch):
-    monkeypatch.setattr(cluster, "code_version", lambda: "another release")
+    monkeypatch.setattr(workers, "code_version", lambda: "another release")
     with pytest.raises(InputError, match="another version"):
         run_jobs(STEADY, [Job(Linear(), 9, (9,))], range(1), "float32", client=client)
 
@@ -79,7 +86,7 @@ def test_a_client_that_closes_mid_run_gives_advice_and_keeps_the_work(client, tm
 def test_results_equal_one_process_when_a_worker_is_killed(client, monkeypatch):
     """The trace is long enough to live on a worker, and a worker that holds it is the one that dies."""
     hurry(monkeypatch.setattr)
-    trace = Trace(np.random.default_rng(0).normal(size=(cluster.INLINE_BYTES // 8, 2)))
+    trace = Trace(np.random.default_rng(0).normal(size=(workers.INLINE_BYTES // 8, 2)))
     problem = Problem(NOISY.plant, Sum((NOISY.disturbance, trace)), NOISY.cost)
     pids, killed = client.run(os.getpid), []
 

@@ -13,6 +13,7 @@ from studies import study
 
 import jbandit
 from jbandit import InputError, run_study
+from jbandit.execution import cgroups, machine
 from jbandit.execution.cache import drop_torn_entries
 from jbandit.execution.cluster import connect
 from jbandit.study import open_result
@@ -30,6 +31,47 @@ def test_a_file_system_without_locks_or_syncing(tmp_path, monkeypatch, code):
     monkeypatch.setattr(os, "fsync", refuse(errno.EINVAL))
     result = run_study(study(), tmp_path / "out.nc")
     assert open_result(tmp_path / "out.nc")["cost"].equals(result["cost"]) and os.listdir(tmp_path) == ["out.nc"]
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "0::/slurm/job:7/step/task",
+            {
+                "slurm/job:7/cpu.max": "50000 100000",
+                "slurm/job:7/memory.max": "9000",
+                "slurm/job:7/memory.current": "5000",
+                "slurm/job:7/memory.stat": "anon 4000\nactive_file 300\ninactive_file 700",
+                "slurm/job:7/step/cpu.max": "max 100000",
+                "slurm/job:7/step/memory.max": "max",
+                "slurm/other/memory.max": "1",
+            },
+        ),
+        (
+            "5:cpuset:/other\n4:cpu,cpuacct:/job/step\n3:memory:/job/step\n0::/",
+            {
+                "cpu/job/cpu.cfs_quota_us": "100000",
+                "cpu/job/cpu.cfs_period_us": "100000",
+                "cpu/job/step/cpu.cfs_quota_us": "-1",
+                "cpu/job/step/cpu.cfs_period_us": "100000",
+                "memory/job/memory.limit_in_bytes": "9000",
+                "memory/job/memory.usage_in_bytes": "5000",
+                "memory/job/memory.stat": "inactive_file 0\ntotal_inactive_file 1000",
+                "memory/job/step/memory.limit_in_bytes": "9223372036854771712",
+            },
+        ),
+        ("0::/../../outside/the/container", {"cpu.max": "100000 100000", "memory.max": "5000"}),
+    ],
+    ids=["version 2", "version 1", "container"],
+)
+def test_limits_on_an_enclosing_cgroup(tmp_path, monkeypatch, membership, files):
+    for name, text in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    monkeypatch.setattr(cgroups, "MEMBERSHIP", tmp_path / "membership")
+    monkeypatch.setattr(cgroups, "MOUNT", tmp_path)
+    assert (machine.cores(), machine.free_memory()) == (1, 5000)
 
 
 def test_the_code_version_covers_every_module_wherever_it_lies(tmp_path, monkeypatch):

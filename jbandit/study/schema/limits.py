@@ -1,15 +1,13 @@
 """How large a study may be. Everything here is checked before any of it is allocated."""
 
-import os
 import shutil
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import psutil
-
 from jbandit.errors import InputError
+from jbandit.execution.machine import free_memory
 
 SEEDS = 10**7
 HORIZONS = 1000
@@ -36,14 +34,6 @@ def require_shallow(value: Any, depth: int = 0) -> None:
 def readable_size(count: float) -> str:
     power = min(max(len(str(int(count))) - 1, 0) // 3, 5)
     return f"{count / 1000**power:.3g} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"
-
-
-def free_memory() -> int:
-    """What the machine has free, or what a container or batch job allows if that is less."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    allowed = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
-    free = psutil.virtual_memory().available
-    return min(free, int(allowed)) if allowed.isdigit() else free
 
 
 def require_memory(count: float, what: str, remedy: str) -> None:
