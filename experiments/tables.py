@@ -2,12 +2,13 @@
 
 import itertools
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import memory_growth
 import numpy as np
+import scipy.stats
 import xarray as xr
 from designs import BESIEGED, OVER_FILTERS, OVER_LAGS, RATES
 from matplotlib.figure import Figure
@@ -15,6 +16,7 @@ from matplotlib.figure import Figure
 from jbandit import report
 
 RESULTS, DOCS = Path(__file__).parent / "results", Path(__file__).parent.parent / "docs"
+UNTUNED = ["blc, T = 10^5", "blc, T = 10^6", "gpc, T = 10^5", "fitted-cost, T = 10^5"]
 
 
 def markdown(header: list[str], rows: list[list[str]]) -> str:
@@ -64,21 +66,35 @@ def schedule(results: dict[str, xr.Dataset]) -> str:
     return _longest_horizon(results["schedule"], "schedule", "summary")
 
 
-def untuned(results: dict[str, xr.Dataset]) -> str:
-    rows = []
+def _defaults(results: dict[str, xr.Dataset]) -> Iterator[tuple[str, list[xr.Dataset]]]:
+    """For each plant, the results of the `UNTUNED` columns."""
     for plant in (name.removesuffix(" blc") for name in results if name.endswith(" blc")):
-        result, others = results[f"{plant} blc"], last(results[f"{plant} others"])
-        blc = report.summary(result).sel(controller="blc")
-        cells = [blc.isel(horizon=0), blc.isel(horizon=1), *(others.sel(controller=c) for c in ("gpc", "fitted-cost"))]
-        sizes = f"{result.sizes['state']} x {result.sizes['input']}"
-        sizes += ", float64" * (result.attrs["dtype"] == "float64")
-        excess = (result["K0_cost"].sum() / result["comparator_cost"].sum()).item() - 1
-        rows.append([plant, sizes, f"{excess:.3g}", *(interval(cell, "gap_left") for cell in cells)])
-    learners = ["blc, T = 10^5", "blc, T = 10^6", "gpc, T = 10^5", "fitted-cost, T = 10^5"]
-    return markdown(["Gap left", "d x k", "K0's excess", *learners], rows)
+        runs = [("blc", "blc", T) for T in (10**5, 10**6)] + [
+            ("others", name, 10**5) for name in ("gpc", "fitted-cost")
+        ]
+        yield plant, [results[f"{plant} {part}"].sel(controller=[name], horizon=[T]) for part, name, T in runs]
 
 
-unseen = untuned
+def untuned(results: dict[str, xr.Dataset]) -> str:
+    rows = [[plant, *(interval(last(run), "gap_left") for run in runs)] for plant, runs in _defaults(results)]
+    return markdown(["Gap left", *UNTUNED], rows)
+
+
+def unseen(results: dict[str, xr.Dataset]) -> str:
+    """On some of these K0 is already the best gain, so there is no gap to divide by."""
+
+    def share(run: xr.Dataset, name: str) -> str:
+        paid, K0 = run[name].to_numpy().ravel(), run["K0_cost"].to_numpy().ravel()
+        ratio = paid.sum() / K0.sum()
+        margin = scipy.stats.t.ppf(0.975, len(paid) - 1) * scipy.stats.sem(paid - ratio * K0) / K0.mean()
+        return f"{ratio:.3f} ± {margin:.3f}"
+
+    rows = []
+    for plant, runs in _defaults(results):
+        sizes = f"{runs[0].sizes['state']} x {runs[0].sizes['input']}"
+        sizes += ", float64" * (runs[0].attrs["dtype"] == "float64")
+        rows.append([plant, sizes, share(runs[0], "comparator_cost"), *(share(run, "cost") for run in runs)])
+    return markdown(["Cost ÷ K0's", "d x k", "The best gain", *UNTUNED], rows)
 
 
 def as_printed(results: dict[str, xr.Dataset]) -> str:

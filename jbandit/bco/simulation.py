@@ -12,6 +12,7 @@ from jbandit.errors import InputError
 from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
 from jbandit.numerics.lanes import over_lanes
 from jbandit.numerics.pytree import Numeric, cast, choose, exportable
+from jbandit.numerics.settings import full_products
 from jbandit.numerics.sharding import varying_like
 from jbandit.numerics.streams import Stream
 from jbandit.numerics.subclasses import behaves_as_built, overridden
@@ -75,7 +76,8 @@ def simulate(
             raise InputError(f"{type(leaf).__name__} is not a pytree. Decorate the class with @jbandit.pytree.")
     rounds, dtype = rounds_to_play(horizon, max_horizon), floating_type(dtype)
     adversary, reduction = cast((adversary, reduction), dtype)
-    return _simulate(adversary, reduction, seed_words(seed), last_round(horizon, rounds), rounds, record, dtype)
+    with full_products():
+        return _simulate(adversary, reduction, seed_words(seed), last_round(horizon, rounds), rounds, record, dtype)
 
 
 @jax.jit(static_argnums=(4, 5, 6))

@@ -58,7 +58,8 @@ def _parser() -> argparse.ArgumentParser:
 
     run = add("run", "run a study, print its table, and write FILE.nc and FILE.png")
     explain = add("explain", "say what a study will do, before it runs")
-    for command in (run, explain):
+    check = add("check", "compare a study's costs and speed on your GPU with those on your CPU")
+    for command in (run, explain, check):
         command.add_argument("study", metavar="STUDY", help=_STUDY)
         command.add_argument("--seeds", type=_whole, metavar="N", help="how many seeds")
         command.add_argument("--first-seed", type=_whole, metavar="N", help="the first seed")

@@ -56,6 +56,21 @@ def explain(study: str, as_json: bool, search: bool, **overrides: Any) -> None:
     print(json.dumps(found, indent=1) if as_json else describe(found))
 
 
+def check(study: str, **overrides: Any) -> None:
+    from jbandit.study.check import accelerator, compare
+
+    loaded, wrong = _load(study, overrides), []
+    device = accelerator()
+    print(f"{device.device_kind} in {loaded.dtype}, against the CPU in float64. Speeds are in 10^6 seed-rounds/s.")
+    for name, difference, allowed, rate, cpu_rate in compare(loaded, device):
+        speeds = f"Speed {rate / 1e6:.3g}, and {cpu_rate / 1e6:.3g} for one tile on the CPU"
+        print(f"{name}: costs differ by {difference:.1e}, and may by {allowed:.1e}. {speeds}", flush=True)
+        wrong += [name] * (difference > allowed)
+    if wrong:
+        raise InputError(f"The device disagrees with the CPU on {', '.join(wrong)}. Run with JAX_PLATFORMS=cpu.")
+    print("They agree.")
+
+
 def plot(result: Path, out: Path | None, kind: str, **options: Any) -> None:
     from jbandit.report import save_figure
     from jbandit.study.result import open_result

@@ -11,17 +11,17 @@ from jax import Array
 from jbandit.bco.domains import SpectralBalls
 from jbandit.controllers.based import Based
 from jbandit.controllers.optimisers import descent, require_optimiser, start_optimiser
+from jbandit.controllers.own_step import own_step
 from jbandit.controllers.protocol import FullFeedback
 from jbandit.controllers.ranges import SLOW, Point, Ranges, Scales, falling_radii, law, longest_memory
 from jbandit.controllers.settings import Code, PerLag, Real, Settings, Whole, offered_as, uses_lags
 from jbandit.controllers.vectorised import compiled, vectorised
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.lanes import scaled, stored
+from jbandit.numerics.lanes import scaled
 from jbandit.numerics.pytree import Numeric, added, assign, exportable, pytree, static
 from jbandit.numerics.streams import Stream
 from jbandit.policies import ideal, lags
-from jbandit.policies.arithmetic import inner, times
 from jbandit.problem.plant import Plant
 
 LONGEST_LOOKBACK = 1000  # that a search sets
@@ -154,27 +154,6 @@ class GPC(Based):
         surrogate, basis = self._ideal(plant), self._basis(plant)
         gradient = surrogate.pull_back(state.past, *slopes)
         move, optimiser = descent(self.optimiser, gradient, state.optimiser, state.M)
-        step, scale = _own_step(basis, state.scale, state.M, gradient, *costs) if costs else (self.step_size, ())
+        step, scale = own_step(basis, state.scale, state.M, gradient, *costs) if costs else (self.step_size, ())
         M = SpectralBalls(self.radii, *basis.shape[1:]).project(state.M + scaled(step, move))
         return GPCState(surrogate.advance(state.past, t, w), M, optimiser, state.updates + 1, scale)
-
-
-def _own_step(basis: Any, scale: Any, z: Array, gradient: Array, cost: Array, of_K0: Array) -> tuple[Array, Any]:
-    """In whitened coordinates the curvature is about twice K0's mean cost, unless the cost shows more between 0 and z.
-
-    Rounds count from the first that costs. No step exceeds Polyak's, so one dear round cannot throw z across the ball.
-    """
-    means, rounds = scale
-    rounds += ((of_K0 != 0) | (rounds > 0)).astype(rounds.dtype)
-    t, delay = jnp.maximum(rounds, 1).astype(cost.dtype), 0.2 * max(basis.shape[1], 4) * basis.wait
-    seen = jnp.stack([jnp.abs(of_K0), of_K0 - cost + inner(gradient, z), inner(z, z)])
-    means = stored(means + (seen - means) / jnp.minimum(t, 1000 * basis.wait)[None])
-    unit = jnp.maximum(means[0], _ratio(means[1], means[2] + 1e-4))
-    step = _ratio(jnp.minimum(t / (4 * basis.wait), 1) / (2 * delay * (1 + t / delay) ** 0.75), unit)
-    relative = times(_ratio(1.0, unit), gradient)  # whose square cannot overflow
-    polyak = _ratio(_ratio(jnp.maximum(_ratio(jnp.abs(cost), unit), 1), inner(relative, relative)), unit)
-    return stored(jnp.minimum(step, polyak)), (means, rounds)
-
-
-def _ratio(above: Numeric, below: Array) -> Array:
-    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), 0)

@@ -1,6 +1,7 @@
 """How many seeds are played together, and how many rounds in one call."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from jbandit.controllers.protocol import Controller
 from jbandit.execution.machine import Machine, this_machine
 from jbandit.numerics.pytree import cast
 from jbandit.problem.problem import Problem
+from jbandit.simulation.compiler import cpu_lanes
 from jbandit.simulation.driver import begin
 
 VECTOR = 16  # float32 lanes in the widest CPU register
@@ -28,19 +30,32 @@ def tile_size(
     seeds: int | None = None,
     dtype: Any = "float32",
     machine: Machine | None = None,
+    measure: Callable[[int], int] | None = None,
 ) -> int:
-    """The lanes of each tile when `seeds` are to be played, or of a full tile. It never depends on other jobs."""
+    """The lanes of each tile when `seeds` are to be played, or of a full tile. It never depends on other jobs.
+
+    On an accelerator memory sets the size, so `measure` compiles the program for so many lanes and gives its bytes.
+    """
     machine = machine or this_machine()
+    each = _lane_bytes(problem, controller, dtype)
     if machine.platform == "cpu":
-        d = problem.plant.states
-        best, room = 256 if d <= 2 else 64 if d <= 8 else 32, CPU_TILE_BYTES
-    else:
-        best, room = DEVICE_LANES, min(DEVICE_TILE_BYTES, (machine.memory or 4 * DEVICE_TILE_BYTES) // 4)
-    fitting = max(1, room // _lane_bytes(problem, controller, dtype))
-    best = min(best, 2 ** (fitting.bit_length() - 1))
+        return _shared_out(seeds, min(cpu_lanes(problem.plant.states), _power_of_two(CPU_TILE_BYTES // each)), machine)
+    room = min(DEVICE_TILE_BYTES, (machine.memory or 4 * DEVICE_TILE_BYTES) // 4)
+    # The estimate is up to 6 times too high. Beyond that, the state alone would not fit.
+    lanes = _shared_out(seeds, min(DEVICE_LANES, _power_of_two((6 if measure else 1) * room // each)), machine)
+    while measure and lanes > 1 and (needed := measure(lanes)) > room:
+        lanes = _shared_out(seeds, _power_of_two(lanes * room // needed), machine)
+    return lanes
+
+
+def _power_of_two(most: int) -> int:
+    return 2 ** (max(most, 1).bit_length() - 1)
+
+
+def _shared_out(seeds: int | None, best: int, machine: Machine) -> int:
+    """Every device gets a tile. Every core does too, unless tiles would get so narrow that the time is all overhead."""
     if seeds is None:
         return best
-    # Every device gets a tile. Every core does too, unless tiles would get so narrow that the time is all overhead.
     tiles = max(math.ceil(seeds / best), machine.devices, min(machine.slots, 4 * seeds // best))
     lanes = math.ceil(seeds / tiles)
     return VECTOR * math.ceil(lanes / VECTOR) if lanes > VECTOR * machine.devices else lanes

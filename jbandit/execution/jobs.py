@@ -18,7 +18,6 @@ from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.errors import InputError
 from jbandit.execution.chunks import FIRST_CALL_ROUNDS, tile_size
 from jbandit.execution.fingerprint import UNREADABLE, fingerprint
-from jbandit.execution.machine import Machine
 from jbandit.execution.pools import Pool, Threads
 from jbandit.execution.store import Store
 from jbandit.execution.tiles import Chunk, Tile
@@ -79,7 +78,7 @@ def run_jobs(
     distinct = list(controllers.values())
     pool = Threads(problem, distinct) if client is None else Workers(client, problem, distinct)
     with contextlib.closing(pool):
-        tiles = _cut(problem, controllers, checkpoints, seeds, pool.machine(), store)
+        tiles = _cut(problem, controllers, checkpoints, seeds, pool, store)
         ledger = _Ledger(tiles, store, progress)
         try:
             _take_turns(pool, ledger, _in_order(ledger.unfinished(), distinct))
@@ -111,11 +110,11 @@ def _cut(
     controllers: dict[str, Controller],
     checkpoints: dict[str, tuple[int, ...]],
     seeds: range,
-    machine: Machine,
+    pool: Pool,
     store: Store | None,
 ) -> dict[Tile, str]:
     """The tiles, each with a name that stands for all that its numbers depend on."""
-    dtype, tiles = problem.plant.A.dtype, {}
+    dtype, machine, tiles = problem.plant.A.dtype, pool.machine(), {}
     shared = "" if store is None else fingerprint(NUMBERS_VERSION, machine.platform, problem, seeds)
     if store is not None and any(name.startswith(UNREADABLE) for name in (shared, *controllers)):
         _log.warning(
@@ -124,7 +123,8 @@ def _cut(
         )
     for index, (name, controller) in enumerate(controllers.items()):
         run = fingerprint(shared, name, checkpoints[name])
-        size = functools.partial(tile_size, problem, controller, len(seeds), dtype, machine)
+        measure = functools.partial(pool.program_bytes, index)
+        size = functools.partial(tile_size, problem, controller, len(seeds), dtype, machine, measure)
         # A run that resumes on more or fewer cores keeps its tiles.
         lanes = size() if store is None else store.remember(f"lanes {run}", size)
         for first in range(0, len(seeds), lanes):

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from jbandit.controllers.protocol import Controller
 from jbandit.execution.machine import Machine, hardware, this_machine
-from jbandit.execution.tiles import Chunk, Tile, play
+from jbandit.execution.tiles import Chunk, Tile, play, program_bytes
 from jbandit.problem.problem import Problem
 
 TURN_SECONDS = 1.0
@@ -21,6 +21,9 @@ class Pool(Protocol):
 
     def hardware(self) -> list[str]:
         """What has played the turns."""
+
+    def program_bytes(self, controller: int, lanes: int) -> int:
+        """The memory of that controller's tiles, as compiled where they will be played."""
 
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         """Give the tile one turn of `tiles.play`."""
@@ -48,6 +51,9 @@ class Threads:
 
     def hardware(self) -> list[str]:
         return [hardware()]
+
+    def program_bytes(self, controller: int, lanes: int) -> int:
+        return program_bytes(self._problem, self._controllers[controller], lanes)
 
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         controller = self._controllers[tile.controller]

@@ -67,9 +67,7 @@ def play(
     deadline, horizon = time.monotonic() + seconds, tile.checkpoints[-1]
     with study_settings(problem.plant.A.dtype), _least_busy([on] if on else jax.local_devices()) as device:
         given = jax.device_put((problem, controller, seeds), device)
-        leaves, structure = jax.tree.flatten(given)
-        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
-        start, carry_on = (_shared(function, signature) for function in (_begin, _advance))
+        start, carry_on = (_shared(function, given, device) for function in (_begin, _advance))
         # A first state that ignores the seeds is tied to no device, and that alone would compile `_advance` twice.
         state = jax.device_put(chunk.state if chunk.rounds else start(*given), device)
         while True:
@@ -85,6 +83,16 @@ def play(
                 return chunk, pace
             if time.monotonic() >= deadline:
                 return chunk._replace(state=jax.device_get(state)), pace
+
+
+def program_bytes(problem: Problem, controller: Controller, lanes: int, on: Any = None) -> int:
+    """The memory of a tile's compiled program, which `play` then finds ready. No state is allocated."""
+    with study_settings(problem.plant.A.dtype), _least_busy([on] if on else jax.local_devices()) as device:
+        given = jax.device_put((problem, controller, np.zeros(lanes, np.uint32)), device)
+        here = jax.sharding.SingleDeviceSharding(device)
+        state = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=here) for a in jax.eval_shape(_begin, *given)]
+        needs = _shared(_advance, given, device).ready(*given, state, np.zeros(STOPS, np.int32)).memory_analysis()
+    return needs.argument_size_in_bytes + needs.output_size_in_bytes + needs.temp_size_in_bytes
 
 
 def _begin(problem: Problem, controller: Controller, seeds: Array) -> list[Array]:
@@ -126,9 +134,16 @@ def _least_busy(devices: list[Any]) -> Iterator[Any]:
             _busy[device] -= 1
 
 
-def _shared(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
+def _shared(function: Callable[..., Any], given: Any, device: Any) -> "_Program":
+    leaves, structure = jax.tree.flatten(given)
+    signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
     with _guard:
-        return _compiled_once(compiled(function), signature)
+        return _program(compiled(function, device.platform), signature)
+
+
+@functools.lru_cache(maxsize=1024)
+def _program(function: Any, signature: Any) -> "_Program":
+    return _Program(function)
 
 
 # jaxlib splits a batched LAPACK call over its thread pool, and waits for the parts on a thread of that pool. Programs
@@ -137,19 +152,24 @@ _BATCHED_LAPACK = re.compile(r'@lapack_.*num_batch_dims = "[1-9]')
 _lapack_turns = threading.Semaphore(max(1, cores() // 4))
 
 
-@functools.lru_cache(maxsize=1024)
-def _compiled_once(function: Any, signature: Any) -> Callable[..., Any]:
+class _Program:
     """Threads that meet a new signature together would each compile it. This lets one go first."""
-    lock = threading.Lock()
-    program: list[Any] = []
 
-    def call(*arguments: Any) -> Any:
-        with lock:
-            if not program:
-                lowered = function.lower(*arguments)
-                hazard = _BATCHED_LAPACK.search(lowered.as_text())
-                program.extend((lowered.compile(), _lapack_turns if hazard else contextlib.nullcontext()))
-        with program[1]:
-            return jax.block_until_ready(program[0](*arguments))
+    def __init__(self, function: Any) -> None:
+        self._function, self._lock = function, threading.Lock()
+        self._compiled: Any = None
+        self._turns: Any = contextlib.nullcontext()
 
-    return call
+    def ready(self, *arguments: Any) -> Any:
+        with self._lock:
+            if self._compiled is None:
+                lowered = self._function.lower(*arguments)
+                if _BATCHED_LAPACK.search(lowered.as_text()):
+                    self._turns = _lapack_turns
+                self._compiled = lowered.compile()
+        return self._compiled
+
+    def __call__(self, *arguments: Any) -> Any:
+        program = self.ready(*arguments)
+        with self._turns:
+            return jax.block_until_ready(program(*arguments))

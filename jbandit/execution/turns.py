@@ -16,7 +16,7 @@ from jbandit.errors import InputError
 from jbandit.execution import parcel, seats
 from jbandit.execution.fingerprint import code_version
 from jbandit.execution.machine import Machine, hardware, this_machine
-from jbandit.execution.tiles import Chunk, Tile, play
+from jbandit.execution.tiles import Chunk, Tile, play, program_bytes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,6 +37,11 @@ class Taken(NamedTuple):
 def describe(version: str) -> tuple[Machine, str]:
     _require_version(version)
     return this_machine(), hardware()
+
+
+def measure(packed: bytes, controller: int, lanes: int) -> int:
+    problem, controllers = parcel.unpack(packed)
+    return program_bytes(problem, controllers[controller], lanes, seats.device())
 
 
 def take(packed: bytes, pickled: bytes, *state: np.ndarray) -> Taken:

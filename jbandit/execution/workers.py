@@ -9,7 +9,7 @@ import pickle
 import time
 import uuid
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError, Future
 from typing import Any, NamedTuple
 
@@ -63,7 +63,7 @@ class Workers:
         self._records: dict[Tile, _Record] = collections.defaultdict(_Record)
         self._moving: dict[int, float] = {}  # seconds, for each controller
         self._hardware: set[str] = set()
-        self._first, self._first_hardware = self._describe()
+        self._first, self._first_hardware = self._ask(lambda: (turns.describe, code_version()))
         self._machine, self._counted = self._first, -float("inf")
         self._packed = parcel.pack((problem, list(controllers)))
         self._parcel_task: Any = None
@@ -81,6 +81,9 @@ class Workers:
 
     def hardware(self) -> list[str]:
         return sorted(self._hardware or [self._first_hardware])
+
+    def program_bytes(self, controller: int, lanes: int) -> int:
+        return self._ask(lambda: (turns.measure, self._parcel(), controller, lanes))
 
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
         if self._client.status != "running":
@@ -176,13 +179,13 @@ class Workers:
             self._parcel_task = self._client.submit(bytes, self._packed, key=f"jbandit-parcel-{uuid.uuid4().hex}")
         return self._parcel_task
 
-    def _describe(self) -> tuple[Machine, str]:
+    def _ask(self, question: Callable[[], tuple[Any, ...]]) -> Any:
         from distributed import KilledWorker
 
         for _ in range(MOST_DEATHS // TRIAL_AFTER):
             with contextlib.suppress(KilledWorker):
-                return self._client.submit(turns.describe, code_version(), pure=False).result()
-        raise InputError("Dask workers keep dying as they start JAX. See their logs.")
+                return self._client.submit(*question(), pure=False).result()
+        raise InputError("Dask workers keep dying before the first round. See their logs.")
 
 
 def _is_large(chunk: Chunk) -> bool:

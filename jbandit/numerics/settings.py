@@ -20,3 +20,16 @@ def study_settings(dtype: Any) -> Iterator[None]:
             if hasattr(jax, name):  # a setting that a later JAX removes stays at its default
                 stack.enter_context(getattr(jax, name)(value))
         yield
+
+
+def on_the_cpu() -> contextlib.AbstractContextManager[Any]:
+    """For long runs of few seeds, in which a GPU would only wait for its launches, and for float64."""
+    try:
+        return jax.default_device(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:  # JAX_PLATFORMS leaves it out
+        return contextlib.nullcontext()
+
+
+def full_products() -> contextlib.AbstractContextManager[Any]:
+    """GPUs and TPUs would round float32 products to about three digits, in users' own functions too."""
+    return jax.default_matmul_precision("highest")

@@ -12,6 +12,7 @@ from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.arguments import rounds_to_play
 from jbandit.numerics.pytree import cast, is_traced
+from jbandit.numerics.settings import on_the_cpu
 from jbandit.numerics.subclasses import overridden
 from jbandit.problem.adaptive import is_adaptive
 from jbandit.problem.problem import Problem, require_problem
@@ -35,7 +36,7 @@ def best_linear(problem: Problem, horizon: int) -> Fit:
     searches: on seeds that no study reports if the problem is random, and on the sequence itself if it is not.
     It runs on the host in float64, whatever JAX's settings, so it cannot be traced.
     """
-    with jax.enable_x64():
+    with jax.enable_x64(), on_the_cpu():
         problem, horizon = _checked(problem, horizon)
         if (weights := linear_quadratic(problem, horizon)) is not None:
             # Without a stabilising solution the best gains lie at the edge of stability, and the search says so.
@@ -53,7 +54,7 @@ def best_dap(problem: Problem, horizon: int, memory: int) -> Fit:
     in closed form. Otherwise it is fitted on the same rounds as `best_linear`.
     """
     memory = checks.count("memory", memory)
-    with jax.enable_x64():
+    with jax.enable_x64(), on_the_cpu():
         problem, horizon = _checked(problem, horizon)
         if (weights := linear_quadratic(problem, horizon)) is not None:
             return Fit(FixedPolicy(white_noise_dap(problem.plant, *weights, memory)), True, "normal equations")

@@ -1,4 +1,4 @@
-"""The compiler options of studies and pilots."""
+"""The compiler options and tile widths of studies and pilots."""
 
 import functools
 from collections.abc import Callable
@@ -6,18 +6,33 @@ from typing import Any
 
 import jax
 
+from jbandit.numerics.settings import on_the_cpu
+
+
+def cpu_lanes(states: int) -> int:
+    """How many seeds keep a block's arrays in a core's cache."""
+    return 256 if states <= 2 else 64 if states <= 8 else 32
+
+
+def platform() -> str:
+    """Where a computation goes unless its arguments are placed elsewhere."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
+
+
+def compiled(function: Callable[..., Any], kind: str | None = None) -> Callable[..., Any]:
+    """`jax.jit` with this project's options for a platform. The result cannot be called under another `jit`."""
+    return _compiled(function, (kind or platform()) == "cpu")
+
 
 @functools.cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`jax.jit` with this project's compiler options. The result cannot be called under another transformation."""
-    return jax.jit(function, compiler_options=_options())
+def _compiled(function: Callable[..., Any], for_cpu: bool) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_options() if for_cpu else {})
 
 
 @functools.cache
 def _options() -> dict[str, Any]:
     """XLA prefers 256-bit vectors by default. Options come and go between releases, so each is tried first."""
-    if jax.default_backend() != "cpu":
-        return {}
     wanted: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
     if jax.__version_info__ < (0, 11):
         # The first pass drops the barriers of `stored` before they can act. The second fails on those that stay.
@@ -27,7 +42,8 @@ def _options() -> dict[str, Any]:
 
 def _accepted(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({name: value})
+        with on_the_cpu():
+            jax.jit(lambda: 0).lower().compile({name: value})
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -13,6 +13,7 @@ from jbandit.numerics import checks
 from jbandit.numerics.arguments import floating_type, seed_words
 from jbandit.numerics.lanes import matvec, over_lanes, stored
 from jbandit.numerics.pytree import Numeric, cast, choose, exportable, is_traced, pytree
+from jbandit.numerics.settings import full_products
 from jbandit.numerics.streams import CONTROLLER, COSTS, DISTURBANCES, Stream
 from jbandit.numerics.subclasses import behaves_as_built
 from jbandit.problem.adaptive import answered, oblivious_part
@@ -145,8 +146,9 @@ def _step(problem: Problem, state: EnvironmentState, u: Array) -> tuple[Environm
     dtype = problem.plant.dtype
     t, x, u = state.t, state.x.astype(dtype), u.astype(dtype)
     lane = Lanes(problem, state.seed[None])
-    noise, drawn = lane.draw(jax.tree.map(lambda a: a[..., None], state.noise), t[None])
-    noise, played = jax.tree.map(lambda a: a[..., 0], (noise, lane.play(t, x[:, None], u[:, None], drawn[:, 0])))
+    with full_products():
+        noise, drawn = lane.draw(jax.tree.map(lambda a: a[..., None], state.noise), t[None])
+        noise, played = jax.tree.map(lambda a: a[..., 0], (noise, lane.play(t, x[:, None], u[:, None], drawn[:, 0])))
     if ends := [len(trace.values) * trace.hold for trace in problem.traces() if not trace.repeat]:
         played = [jnp.where(t <= min(*ends, np.iinfo(np.int32).max), value, jnp.nan) for value in played]
     x_next, w, c = played
@@ -156,4 +158,5 @@ def _step(problem: Problem, state: EnvironmentState, u: Array) -> tuple[Environm
 @jax.jit
 def _cost(problem: Problem, state: EnvironmentState, x: Array, u: Array) -> Array:
     dtype = problem.plant.dtype
-    return charge(problem.cost, state.t, x.astype(dtype), u.astype(dtype), Stream.of_seed(state.seed, COSTS))
+    with full_products():
+        return charge(problem.cost, state.t, x.astype(dtype), u.astype(dtype), Stream.of_seed(state.seed, COSTS))

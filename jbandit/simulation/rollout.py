@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jbandit.numerics.settings import full_products
 from jbandit.numerics.streams import CONTROLLER, Stream
 from jbandit.problem.problem import Problem
 from jbandit.simulation.environment import Lanes
@@ -61,7 +62,8 @@ class Rollout(ABC):
         """
 
     def start(self, x0: Array | None = None) -> State:
-        controller = self.pack(self.init(Stream.of_seed(self.seeds, CONTROLLER).key()))
+        with full_products():
+            controller = self.pack(self.init(Stream.of_seed(self.seeds, CONTROLLER).key()))
         return State(jnp.zeros((), jnp.int32), *self.environment.start(x0), controller)
 
     def rounds_after(self, played: Array) -> Array:
@@ -70,6 +72,7 @@ class Rollout(ABC):
     def step(self, state: State, last: Array | None = None) -> tuple[State, Block]:
         """Play a block, or its rounds up to `last`. What is oblivious in it is drawn before any of it is played."""
         t = self.rounds_after(state.rounds)
-        noise, w = self.environment.draw(state.noise, t, last)
-        x, controller, block = self.play(state.x, state.controller, t, w, last)
+        with full_products():
+            noise, w = self.environment.draw(state.noise, t, last)
+            x, controller, block = self.play(state.x, state.controller, t, w, last)
         return State(state.rounds + self.length if last is None else last, x, noise, controller), block

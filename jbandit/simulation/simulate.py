@@ -16,7 +16,7 @@ from jbandit.numerics import checks
 from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
 from jbandit.numerics.pytree import Numeric, cast, is_traced, layout
 from jbandit.problem.problem import Problem, require_problem
-from jbandit.simulation import driver
+from jbandit.simulation import bulk, driver
 from jbandit.simulation.outcome import Final, Outcome, Rounds, outcome_of
 from jbandit.simulation.rollout import Block, Rollout, State
 
@@ -64,11 +64,23 @@ def simulate(
     dtype = floating_type(start.cost.high.dtype if dtype is None and start is not None else dtype)
     stops = None if checkpoints is None else _stops(checkpoints, played, rounds if is_traced(horizon) else horizon)
     problem, controller, x0, start = cast((problem, for_plant(controller, problem.plant), x0, start), dtype)
+    if fast and start is None and not record and bulk.suits(problem, controller, seeds, x0, horizon):
+        return _in_bulk(problem, controller, seeds, x0, last_round(horizon, rounds), stops)
     run = functools.partial(_simulate, problem, controller, seeds, x0, start, stops, rounds - played, record, fast)
     outcome = run(last_round(horizon, rounds))
     if record and (is_traced(horizon) or horizon < rounds):  # the record goes on where the run itself stops
         return outcome._replace(rounds=run(np.int32(rounds)).rounds)
     return outcome
+
+
+def _in_bulk(problem: Problem, controller: Controller, seeds: Array, x0: Any, horizon: Any, stops: Any) -> Outcome:
+    def finish(seeds: Array, start: Final, late: np.ndarray, span: int) -> Outcome:
+        places = (late, np.arange(len(late), dtype=np.int32)) if len(late) else None
+        return _simulate(problem, controller, seeds, None, start, places, span, False, True, horizon)
+
+    distinct = np.zeros(0, np.int32) if stops is None else stops[0]
+    found = bulk.play(problem, controller, seeds, x0, int(horizon), distinct, finish)
+    return outcome_of(found.cost, found.diverged, None, stops and found.curve[:, stops[1]], found.final)
 
 
 def _played(start: Final, seeds: tuple[int, ...], x0: Numeric, record: bool, horizon: int) -> int:

@@ -11,7 +11,7 @@ from jbandit.controllers.ranges import Point, Ranges
 from jbandit.controllers.settings import Settings, uses_lags
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.settings import study_settings
+from jbandit.numerics.settings import on_the_cpu, study_settings
 from jbandit.policies.filters import wait_for
 from jbandit.problem.problem import Problem
 from jbandit.tuning import scales
@@ -73,7 +73,7 @@ def search(
             progress(min(done / plan.work, 1))
 
     found: dict[int, Tuned] = {}
-    with study_settings(dtype):
+    with study_settings(dtype), on_the_cpu():
         pilots = Pilots(problem, dtype, spent)
         for lengths in plan.groups:
             one = _Search(pilots, problem, family, given, plan.longest)

@@ -208,7 +208,7 @@ def test_tiles_spread_over_several_devices_and_agree_with_one():
         from jbandit.controllers.linear import Linear
         from jbandit.execution import tiles
         used, shared = set(), tiles._shared
-        tiles._shared = lambda function, signature: used.add(signature[-1].id) or shared(function, signature)
+        tiles._shared = lambda function, given, device: used.add(device.id) or shared(function, given, device)
         (result,) = jobs.run_jobs(NOISY, [Job(Linear(), 500, (9, 500))], range(5, 13), "float64")
         print(json.dumps([sorted(used), result.curve.tolist()]))
     """

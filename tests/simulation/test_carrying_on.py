@@ -11,7 +11,8 @@ from job_cases import Dither
 
 from jbandit import InputError, Plant, Problem, simulate
 from jbandit.controllers import BLC, Linear
-from jbandit.problem import Autoregressive, Constant, Quadratic, Sum, Uniform
+from jbandit.problem import Autoregressive, Constant, Quadratic, RandomWalk, Sum, Uniform
+from jbandit.simulation import bulk
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -109,3 +110,18 @@ def test_a_long_gradient_is_right_and_its_memory_grows_as_a_root():
     # The state settles at 1 / (0.5 + K).
     assert long(0.25) == pytest.approx(-2 / 0.75**3, rel=1e-3)
     assert long.memory_analysis().temp_size_in_bytes < 10 * short.memory_analysis().temp_size_in_bytes
+
+
+@pytest.mark.parametrize("T", [5, 48, 53])
+def test_many_seeds_in_tiles_give_the_outcome_of_one_batch(T, monkeypatch):
+    problem = Problem(Plant([[1, 1], [0, 1]], [0, 1]), RandomWalk(), Quadratic())
+    controller, seeds = BLC([0.5, 0.2], 0.01, 10), np.arange(7) * 3
+    keys = {"x0": np.arange(14.0).reshape(7, 2), "checkpoints": [T, 1, T - 3, 1], "max_horizon": 53}
+    batch = simulate(problem, controller, seeds, T, **keys)
+    monkeypatch.setattr(bulk, "WORTHWHILE", 0)
+    monkeypatch.setattr(bulk, "cpu_lanes", lambda states: 3)
+    assert bulk.suits(problem, controller, seeds, None, T)
+    assert not jax.eval_shape(lambda: np.zeros(int(bulk.suits(problem, controller, seeds, None, T)))).size
+    tiled = simulate(problem, controller, seeds, T, **keys)
+    assert jax.tree.map(jax.typeof, tiled) == jax.tree.map(jax.typeof, batch)
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-3), tiled, batch)

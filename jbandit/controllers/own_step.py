@@ -1,0 +1,31 @@
+"""The step that `gpc` takes over filters when it is given none."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbandit.numerics.lanes import stored
+from jbandit.numerics.pytree import Numeric
+from jbandit.policies.arithmetic import inner, times
+
+
+def own_step(basis: Any, scale: Any, z: Array, gradient: Array, cost: Array, of_K0: Array) -> tuple[Array, Any]:
+    """In whitened coordinates the curvature is about twice K0's mean cost, unless the cost shows more between 0 and z.
+
+    Rounds count from the first that costs. No step exceeds Polyak's, so one dear round cannot throw z across the ball.
+    """
+    means, rounds = scale
+    rounds += ((of_K0 != 0) | (rounds > 0)).astype(rounds.dtype)
+    t, delay = jnp.maximum(rounds, 1).astype(cost.dtype), 0.2 * max(basis.shape[1], 4) * basis.wait
+    seen = jnp.stack([jnp.abs(of_K0), of_K0 - cost + inner(gradient, z), inner(z, z)])
+    means = stored(means + (seen - means) / jnp.minimum(t, 1000 * basis.wait)[None])
+    unit = jnp.maximum(means[0], _ratio(means[1], means[2] + 1e-4))
+    step = _ratio(jnp.minimum(t / (4 * basis.wait), 1) / (2 * delay * (1 + t / delay) ** 0.75), unit)
+    relative = times(_ratio(1.0, unit), gradient)  # whose square cannot overflow
+    polyak = _ratio(_ratio(jnp.maximum(_ratio(jnp.abs(cost), unit), 1), inner(relative, relative)), unit)
+    return stored(jnp.minimum(step, polyak)), (means, rounds)
+
+
+def _ratio(above: Numeric, below: Array) -> Array:
+    return jnp.where(below > 0, above / jnp.where(below > 0, below, 1), 0)

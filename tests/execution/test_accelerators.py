@@ -1,0 +1,67 @@
+"""What can be known of accelerators without one."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from job_cases import NOISY, STEADY, Dither
+
+from jbandit import Environment, Problem, autotune, simulate
+from jbandit.cli import main
+from jbandit.controllers import Linear
+from jbandit.execution import tiles
+from jbandit.execution.chunks import tile_size
+from jbandit.execution.machine import Machine
+from jbandit.numerics.pytree import cast
+from jbandit.problem import CustomCost
+from jbandit.regret import best_linear
+from jbandit.study import check
+
+pytestmark = pytest.mark.usefixtures("unoptimised")
+
+
+def test_users_products_are_in_full_float32():
+    problem = Problem(NOISY.plant, NOISY.disturbance, CustomCost(lambda t, x, u, key: x @ x))
+    env = Environment(problem)
+    for run in (lambda: simulate(problem, Dither(0.1), 0, 9).cost, lambda: env.step(env.init(0), jnp.zeros(1))):
+        products = [line for line in jax.jit(run).lower().as_text().splitlines() if "dot_general" in line]
+        assert products and all("HIGHEST" in line for line in products)
+
+
+@pytest.mark.parametrize(
+    "search", [lambda p: best_linear(p, 50), lambda p: autotune(p, Dither(0.1), 50, ranges={"size": (0.1, 1)})]
+)
+def test_pilots_and_comparator_fits_ask_for_the_cpu(search):
+    class Seen(Exception):
+        pass
+
+    def cost(t, x, u, key):
+        if jax.config.jax_default_device == jax.devices("cpu")[0]:
+            raise Seen
+        return x @ x
+
+    with pytest.raises(Seen):
+        search(Problem(STEADY.plant, STEADY.disturbance, CustomCost(cost)))
+
+
+def test_a_devices_tile_is_as_wide_as_its_compiled_program_allows():
+    pair, room, measured = cast((NOISY, Linear()), np.float32), 2**20, {}
+
+    def measure(lanes):
+        return measured.setdefault(lanes, tiles.program_bytes(*pair, lanes))
+
+    lanes = tile_size(*pair, 10**6, "float32", Machine("gpu", 1, 1, 4 * room), measure)
+    assert room / 2.2 < measured[lanes] <= room
+
+
+def test_the_check_command(tmp_path, monkeypatch, capsys):
+    (study := tmp_path / "a.toml").write_text(
+        'horizons = 50\nseeds = 4\nplant = { A = 0.9, B = 1 }\ncontroller = { kind = "linear" }'
+    )
+    monkeypatch.setattr("jbandit.execution.cache.use_compilation_cache", lambda: None)
+    assert main(["check", str(study)]) == 2 and "no GPU" in capsys.readouterr().err
+    monkeypatch.setattr(check, "accelerator", lambda: jax.devices()[0])
+    assert main(["check", str(study)]) == 0 and "They agree" in capsys.readouterr().out
+    timed, errors = check._timed, iter([1e-3, 0, 0])  # about that of TensorFloat-32
+    monkeypatch.setattr(check, "_timed", lambda *given: (timed(*given)[0] * (1 + next(errors)), 1))
+    assert main(["check", str(study)]) == 2 and "disagrees with the CPU on linear" in capsys.readouterr().err
