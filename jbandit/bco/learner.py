@@ -90,7 +90,10 @@ class OnePoint:
 
     def _P(self, t: Array, dtype: Any) -> Preconditioner:
         growth = self.curvature * self.step_size * t.astype(dtype) / 2
-        return Preconditioner(jnp.asarray(self.preconditioner, dtype), growth, self.domain)
+        first = jnp.asarray(self.preconditioner, dtype)
+        if jnp.ndim(self.step_size):  # each lane has its own constants, so this is no matrix
+            first = first[:, None, None]
+        return Preconditioner(first, growth, self.domain)
 
 
 def _is_floating(value: Numeric) -> bool:

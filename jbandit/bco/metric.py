@@ -72,7 +72,7 @@ class Metric(NamedTuple):
 class Preconditioner(NamedTuple):
     """P = `first` + `growth [...]` * I on a domain. It takes a closed form wherever there is one."""
 
-    first: Array  # a number, one for each block, or a matrix
+    first: Array  # a number, one for each block, a matrix, or [blocks, 1, 1, lanes]
     growth: Array
     domain: Domain
 
@@ -85,7 +85,7 @@ class Preconditioner(NamedTuple):
 
     def project(self, point: Array) -> Array:
         """The nearest point of the domain in the P-norm."""
-        if self.first.ndim == 0 or (self.first.ndim == 1 and isinstance(self.domain, Product)):
+        if self.first.ndim == 0 or (self.first.ndim != 2 and isinstance(self.domain, Product)):
             return self.domain.project(point)
         return Metric.of(self.first, self.domain.shape, self.growth).project(self.domain, point)
 

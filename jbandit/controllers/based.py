@@ -7,10 +7,12 @@ from typing import Annotated, Any, ClassVar, Self
 
 import jax
 
+from jbandit.bco.domains import SpectralBalls
 from jbandit.controllers.protocol import Controller
 from jbandit.controllers.settings import Code, Key, Whole
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.lanes import by_lane
 from jbandit.numerics.pytree import added, assign, pytree
 from jbandit.policies.filters import POWERS, Filters, design
 from jbandit.policies.lags import Lags
@@ -27,6 +29,7 @@ class Based(Controller):
     bank: Code = added(default=None)
     _usual_filters: ClassVar[int] = 2
     _optional_with_filters: ClassVar[tuple[str, ...]] = ("memory", "radii")
+    _by_lane: ClassVar[tuple[str, ...]] = ()  # the fields that may have a last axis of lanes, in a study
 
     def for_plant(self, plant: Plant) -> Self:
         """The same controller with its filters designed for `plant`. Needed only where the plant is then traced."""
@@ -46,6 +49,9 @@ class Based(Controller):
         if len(bank.root) != self.filters * plant.states * plant.inputs:
             raise InputError("The filters were designed by for_plant for a plant of other sizes.")
         return Filters(plant, bank)
+
+    def _balls(self, plant: Plant, radii: Any) -> SpectralBalls:
+        return by_lane(lambda radii: SpectralBalls(radii, *self._basis(plant).shape[1:]), radii)
 
     def _check_basis(self, **needed: Any) -> None:
         """`needed` are the settings that have no default, at least with lags."""

@@ -6,7 +6,6 @@ from typing import Annotated, Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jbandit.bco.domains import SpectralBalls
 from jbandit.bco.reduction import Reduction
 from jbandit.bco.schedule import PeriodicSchedule, RandomSchedule
 from jbandit.bco.self_scaled import SelfScaled
@@ -91,7 +90,7 @@ class BLC(OnePointPolicy):
         else:
             gap, settle = (frame := _frame(basis.wait, self.average)), frame // 2
         if self.base_learner is None and self.step_size is None:
-            ball = SpectralBalls(self.radii, *basis.shape[1:])
+            ball = self._balls(plant, self.radii)
             own = SelfScaled(ball, jnp.asarray(basis.bank.slack, plant.dtype), self.baseline)
             return Reduction(own, scheduled(gap), False, self.average, settle)
         learner = self.learner(plant) if self.base_learner is None else self.base_learner

@@ -78,6 +78,7 @@ class BPC(Based):
     delta: Real = None
     optimiser: Code = static(default=None)
     search_ranges: ClassVar[Any] = _Ranges()
+    _by_lane: ClassVar[tuple[str, ...]] = ("radius", "step_size", "delta")
 
     def __post_init__(self) -> None:
         self._check_basis(memory=self.memory, radius=self.radius, step_size=self.step_size, delta=self.delta)

@@ -73,6 +73,7 @@ class EBPC(Based):
     step_size: Real = None
     sigma: Real = None
     search_ranges: ClassVar[Any] = _Ranges()
+    _by_lane: ClassVar[tuple[str, ...]] = ("radius", "step_size", "sigma")
 
     def __post_init__(self) -> None:
         self._check_basis(memory=self.memory, radius=self.radius, step_size=self.step_size, sigma=self.sigma)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbandit.bco.domains import SpectralBalls
 from jbandit.controllers.based import Based
 from jbandit.controllers.optimisers import descent, require_optimiser, start_optimiser
 from jbandit.controllers.own_step import own_step
@@ -92,6 +91,7 @@ class GPC(Based):
     lookback: Whole = added(default=None, is_static=True)
     search_ranges: ClassVar[Any] = _Ranges()
     full_information: ClassVar[bool] = True
+    _by_lane: ClassVar[tuple[str, ...]] = ("radii", "step_size")
     _usual_filters: ClassVar[int] = 3
     _optional_with_filters: ClassVar[tuple[str, ...]] = ("radii", "step_size")
 
@@ -155,5 +155,5 @@ class GPC(Based):
         gradient = surrogate.pull_back(state.past, *slopes)
         move, optimiser = descent(self.optimiser, gradient, state.optimiser, state.M)
         step, scale = own_step(basis, state.scale, state.M, gradient, *costs) if costs else (self.step_size, ())
-        M = SpectralBalls(self.radii, *basis.shape[1:]).project(state.M + scaled(step, move))
+        M = self._balls(plant, self.radii).project(state.M + scaled(step, move))
         return GPCState(surrogate.advance(state.past, t, w), M, optimiser, state.updates + 1, scale)

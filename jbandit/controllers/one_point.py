@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import Array
 
 from jbandit.bco.domains import SpectralBalls
 from jbandit.bco.learner import OnePoint
@@ -21,6 +22,7 @@ from jbandit.controllers.scheduled import Scheduled
 from jbandit.controllers.settings import Key, PerLag, Real, Settings, uses_lags
 from jbandit.errors import InputError
 from jbandit.numerics import checks
+from jbandit.numerics.lanes import by_lane
 from jbandit.numerics.pytree import added, assign, is_traced, pytree
 from jbandit.policies.filters import best_bank, fits
 from jbandit.problem.plant import Plant
@@ -38,6 +40,7 @@ class OnePointPolicy(Scheduled):
     curvature: Real = 0.0
     regulariser: Real = 0.0
     pole: Real = added(default=None, is_static=True)
+    _by_lane: ClassVar[tuple[str, ...]] = ("radii", "step_size", "curvature", "regulariser")
 
     def __post_init__(self) -> None:
         if self.pole is not None:
@@ -64,15 +67,13 @@ class OnePointPolicy(Scheduled):
         return 1.0 if self.pole is None else self.pole
 
     def learner(self, plant: Plant) -> OnePoint:
-        radii = jnp.asarray(self.radii, plant.dtype)
-        # A lag of radius zero is not explored, and must not spoil gradients in the others.
-        weights = jnp.where(radii > 0, jnp.where(radii > 0, radii, 1) ** -2, jnp.inf)
-        return OnePoint(
-            SpectralBalls(radii, *self._basis(plant).shape[1:]),
-            step_size=jnp.asarray(self.step_size, plant.dtype),
-            preconditioner=weights + jnp.asarray(self.regulariser, plant.dtype),
-            curvature=jnp.asarray(self.curvature, plant.dtype),
-        )
+        def build(radii: Array, step_size: Array, curvature: Array, regulariser: Array) -> OnePoint:
+            # A lag of radius zero is not explored, and must not spoil gradients in the others.
+            weights = jnp.where(radii > 0, jnp.where(radii > 0, radii, 1) ** -2, jnp.inf)
+            domain = SpectralBalls(radii, *self._basis(plant).shape[1:])
+            return OnePoint(domain, step_size, preconditioner=weights + regulariser, curvature=curvature)
+
+        return by_lane(build, *(jnp.asarray(getattr(self, name), plant.dtype) for name in OnePointPolicy._by_lane))
 
 
 class OnePointRanges(BanditRanges):

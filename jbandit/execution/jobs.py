@@ -2,9 +2,7 @@
 
 import collections
 import contextlib
-import functools
 import itertools
-import logging
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, wait
@@ -16,8 +14,9 @@ import numpy as np
 from jbandit.controllers.based import for_plant
 from jbandit.controllers.protocol import Controller, require_controller
 from jbandit.errors import InputError
-from jbandit.execution.chunks import FIRST_CALL_ROUNDS, tile_size
-from jbandit.execution.fingerprint import UNREADABLE, fingerprint
+from jbandit.execution.chunks import FIRST_CALL_ROUNDS
+from jbandit.execution.cutting import cut, in_order
+from jbandit.execution.fingerprint import fingerprint
 from jbandit.execution.pools import Pool, Threads
 from jbandit.execution.store import Store
 from jbandit.execution.tiles import Chunk, Tile
@@ -25,11 +24,8 @@ from jbandit.execution.workers import Workers
 from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.pytree import cast
 from jbandit.problem.problem import Problem
-from jbandit.simulation.driver import NUMBERS_VERSION
 
 SAVE_SECONDS = 3.0
-
-_log = logging.getLogger("jbandit")
 
 
 class Job(NamedTuple):
@@ -78,10 +74,10 @@ def run_jobs(
     distinct = list(controllers.values())
     pool = Threads(problem, distinct) if client is None else Workers(client, problem, distinct)
     with contextlib.closing(pool):
-        tiles = _cut(problem, controllers, checkpoints, seeds, pool, store)
+        tiles = cut(problem, controllers, checkpoints, seeds, pool, store)
         ledger = _Ledger(tiles, store, progress)
         try:
-            _take_turns(pool, ledger, _in_order(ledger.unfinished(), distinct))
+            _take_turns(pool, ledger, in_order(ledger.unfinished(), distinct))
         finally:
             # After an interrupt or an error, the reason for stopping matters more than a failure to save.
             with contextlib.suppress(InputError):
@@ -105,41 +101,6 @@ def _check(problem: Problem, jobs: Sequence[Job], seeds: range, dtype: Any) -> N
         problem.require_rounds(horizon)
 
 
-def _cut(
-    problem: Problem,
-    controllers: dict[str, Controller],
-    checkpoints: dict[str, tuple[int, ...]],
-    seeds: range,
-    pool: Pool,
-    store: Store | None,
-) -> dict[Tile, str]:
-    """The tiles, each with a name that stands for all that its numbers depend on."""
-    dtype, machine, tiles = problem.plant.A.dtype, pool.machine(), {}
-    shared = "" if store is None else fingerprint(NUMBERS_VERSION, machine.platform, problem, seeds)
-    if store is not None and any(name.startswith(UNREADABLE) for name in (shared, *controllers)):
-        _log.warning(
-            "A function or controller uses something that cannot be compared between runs, such as a file or a lock. "
-            "If this run stops, the work that depends on it starts again."
-        )
-    for index, (name, controller) in enumerate(controllers.items()):
-        run = fingerprint(shared, name, checkpoints[name])
-        measure = functools.partial(pool.program_bytes, index)
-        size = functools.partial(tile_size, problem, controller, len(seeds), dtype, machine, measure)
-        # A run that resumes on more or fewer cores keeps its tiles.
-        lanes = size() if store is None else store.remember(f"lanes {run}", size)
-        for first in range(0, len(seeds), lanes):
-            tiles[Tile(index, seeds[first : first + lanes], lanes, checkpoints[name])] = f"tile {run} {lanes} {first}"
-    return tiles
-
-
-def _in_order(tiles: list[Tile], controllers: list[Controller]) -> collections.deque[Tile]:
-    """One tile of each structure first, so that they compile side by side. Then the longest, for an even finish."""
-    structures = [jax.tree.structure(controller) for controller in controllers]
-    tiles = sorted(tiles, key=lambda tile: -tile.checkpoints[-1])
-    leaders = set({structures[tile.controller]: tile for tile in reversed(tiles)}.values())
-    return collections.deque(sorted(tiles, key=lambda tile: tile not in leaders))
-
-
 class _Ledger:
     """How far each tile has come, here and in the store."""
 
@@ -147,15 +108,15 @@ class _Ledger:
         self.names, self.store, self.progress = names, store, progress
         self.chunks = {tile: self._load(tile) for tile in names}
         self.unsaved: dict[Tile, float] = {}  # since when
-        self.total = sum(len(tile.seeds) * tile.checkpoints[-1] for tile in names)
-        self.done = sum(len(tile.seeds) * chunk.rounds for tile, chunk in self.chunks.items())
+        self.total = sum(tile.width * tile.checkpoints[-1] for tile in names)
+        self.done = sum(tile.width * chunk.rounds for tile, chunk in self.chunks.items())
         self._report()
 
     def unfinished(self) -> list[Tile]:
         return [tile for tile, chunk in self.chunks.items() if chunk.rounds < tile.checkpoints[-1]]
 
     def enter(self, tile: Tile, chunk: Chunk) -> None:
-        self.done += len(tile.seeds) * (chunk.rounds - self.chunks[tile].rounds)
+        self.done += tile.width * (chunk.rounds - self.chunks[tile].rounds)
         self.chunks[tile] = chunk
         since = self.unsaved.setdefault(tile, time.monotonic())
         if chunk.rounds == tile.checkpoints[-1] or time.monotonic() - since >= SAVE_SECONDS:
@@ -167,10 +128,13 @@ class _Ledger:
             self._save(tile)
 
     def result(self, controller: int, checkpoints: Sequence[int]) -> JobResult:
-        tiles = [tile for tile in self.chunks if tile.controller == controller]
-        rows = np.searchsorted(tiles[0].checkpoints, checkpoints)
-        curve = np.concatenate([self.chunks[tile].costs[rows].T for tile in tiles])
-        return JobResult(curve, np.concatenate([self.chunks[tile].updates[rows[-1]] for tile in tiles]))
+        tiles = [tile for tile in self.chunks if controller in (tile.controller, *tile.members)]
+        rows, lanes = np.searchsorted(tiles[0].checkpoints, checkpoints), slice(None)
+        if tiles[0].members:
+            first = tiles[0].members.index(controller) * len(tiles[0].seeds)
+            lanes = slice(first, first + len(tiles[0].seeds))
+        curve = np.concatenate([self.chunks[tile].costs[rows, lanes].T for tile in tiles])
+        return JobResult(curve, np.concatenate([self.chunks[tile].updates[rows[-1], lanes] for tile in tiles]))
 
     def _load(self, tile: Tile) -> Chunk:
         arrays = None if self.store is None else self.store.load(self.names[tile])

@@ -56,7 +56,7 @@ class Threads:
         return program_bytes(self._problem, self._controllers[controller], lanes)
 
     def submit(self, tile: Tile, chunk: Chunk, pace: int) -> Future[tuple[Chunk, int]]:
-        controller = self._controllers[tile.controller]
+        controller = tile.player(self._controllers)
         return self._executor.submit(play, self._problem, controller, tile, chunk, pace, TURN_SECONDS)
 
     def result(self, turn: Future[tuple[Chunk, int]]) -> tuple[Chunk, int]:

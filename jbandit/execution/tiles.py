@@ -6,7 +6,7 @@ import functools
 import re
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jbandit.controllers.protocol import Controller
+from jbandit.execution.bundles import side_by_side
 from jbandit.execution.chunks import next_pace
 from jbandit.execution.machine import cores
 from jbandit.numerics.pytree import is_key
@@ -31,6 +32,16 @@ class Tile(NamedTuple):
     seeds: range
     lanes: int  # at least len(seeds)
     checkpoints: tuple[int, ...]
+    members: tuple[int, ...] = ()  # if controllers share it: all their places. Each has a lane for each seed
+
+    @property
+    def width(self) -> int:
+        """The lanes in use."""
+        return len(self.seeds) * max(len(self.members), 1)
+
+    def player(self, controllers: Sequence[Controller]) -> Controller:
+        members = [controllers[place] for place in self.members]
+        return side_by_side(members, len(self.seeds), self.lanes) if members else controllers[self.controller]
 
 
 class Chunk(NamedTuple):
@@ -43,7 +54,7 @@ class Chunk(NamedTuple):
 
     @staticmethod
     def unplayed(tile: Tile) -> "Chunk":
-        return Chunk(0, np.zeros((0, len(tile.seeds))), np.zeros((0, len(tile.seeds)), np.int32), [])
+        return Chunk(0, np.zeros((0, tile.width)), np.zeros((0, tile.width), np.int32), [])
 
     def to_arrays(self) -> dict[str, Any]:
         state = {f"state{i}": leaf for i, leaf in enumerate(self.state)}
@@ -63,7 +74,8 @@ def play(
     `on` is a device, or None for the least busy.
     """
     # Spare lanes repeat the last seed, so they can do nothing that it does not.
-    seeds = np.minimum(tile.seeds.start + tile.seeds.step * np.arange(tile.lanes), max(tile.seeds)).astype(np.uint32)
+    places = np.minimum(np.arange(tile.lanes), tile.width - 1) % len(tile.seeds)
+    seeds = (tile.seeds.start + tile.seeds.step * places).astype(np.uint32)
     deadline, horizon = time.monotonic() + seconds, tile.checkpoints[-1]
     with study_settings(problem.plant.A.dtype), _least_busy([on] if on else jax.local_devices()) as device:
         given = jax.device_put((problem, controller, seeds), device)
@@ -75,7 +87,7 @@ def play(
             stop, started = min(chunk.rounds + pace, ahead[-1]), time.monotonic()
             stops = np.minimum([*ahead, *[stop] * (STOPS - len(ahead))], stop).astype(np.int32)
             state, totals, updates = carry_on(*given, state, stops)
-            passed = np.s_[: sum(checkpoint <= stop for checkpoint in ahead), : len(tile.seeds)]
+            passed = np.s_[: sum(checkpoint <= stop for checkpoint in ahead), : tile.width]
             costs = np.concatenate([chunk.costs, totals.on_host()[passed]])
             pace = next_pace(pace, stop - chunk.rounds, time.monotonic() - started)
             chunk = Chunk(stop, costs, np.concatenate([chunk.updates, np.asarray(updates)[passed]]), [])

@@ -49,7 +49,7 @@ def take(packed: bytes, pickled: bytes, *state: np.ndarray) -> Taken:
     turn: Turn = pickle.loads(pickled)
     _require_version(turn.version)
     problem, controllers = parcel.unpack(packed)
-    controller, chunk = controllers[turn.tile.controller], turn.chunk._replace(state=list(state))
+    controller, chunk = turn.tile.player(controllers), turn.chunk._replace(state=list(state))
     return Taken(*play(problem, controller, turn.tile, chunk, turn.pace, turn.seconds, seats.device()), hardware())
 
 

@@ -117,3 +117,8 @@ def together(*results: Array) -> list[Array]:
 
 # JAX's own rule for the reduction fails when only some results have a tangent.
 together.defjvp(lambda results, tangents: (together(*results), list(tangents)))
+
+
+def by_lane(build: Callable[..., T], vector: Numeric, *numbers: Numeric) -> T:
+    """`build(vector, *numbers)`, a pytree. If they have a last axis of lanes, so have its leaves."""
+    return build(vector, *numbers) if jnp.ndim(vector) < 2 else over_lanes(build)(vector, *numbers)

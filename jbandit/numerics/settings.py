@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
-# What users' functions draw from a key depends on these, and a study's numbers must not. They are JAX's defaults.
-_PINNED = {"threefry_partitionable": True, "default_prng_impl": "threefry2x32"}
+# A study, and what users' functions draw from a key in it, must not depend on these. They are JAX's defaults.
+_PINNED = {"threefry_partitionable": True, "default_prng_impl": "threefry2x32", "numpy_rank_promotion": "allow"}
 
 
 @contextlib.contextmanager

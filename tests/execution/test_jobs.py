@@ -184,7 +184,7 @@ def test_saved_work_is_used_only_if_nothing_has_changed(tmp_path, monkeypatch):
     assert not reused(seeds=range(1, 2))
     assert not reused(dtype="float64")
     assert reused()
-    monkeypatch.setattr(jobs, "NUMBERS_VERSION", 2)
+    monkeypatch.setattr("jbandit.execution.cutting.NUMBERS_VERSION", 2)
     assert not reused()
 
 
