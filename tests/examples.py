@@ -29,7 +29,7 @@ CONTROLLERS = [
     controllers.GPC([0.5, 0.3], 0.01),
     controllers.BPC(2, 0.5, 1e-3, 0.2),
     controllers.EBPC(2, 0.5, 1e-3, 10),
-    controllers.FittedCost(memory=2, block=16),
+    controllers.FittedCost(memory=2, block=32),
 ]
 # A new built-in controller gets the contract tests at the first guess of its search.
 for _family in (Family(cls) for cls in KINDS.values() if cls not in map(type, CONTROLLERS)):

@@ -90,6 +90,7 @@ class FittedCost(Controller):
     exploration: Real = 1.0
     leash: Limit = added(default=2.0, before=None)
     search_ranges: ClassVar[Any] = _Ranges()
+    _many_small_steps: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         assign(
@@ -118,18 +119,8 @@ class FittedCost(Controller):
         t, w = feedback.t, jnp.asarray(feedback.w, plant.dtype)
         sample = jnp.concatenate([feedback.x, feedback.u, w, jnp.asarray(feedback.cost)[None]], dtype=plant.dtype)
         samples = rings.put(state.samples, t - 1, sample)
-
-        def learn(learned: Learned) -> Learned:
-            one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
-            return each_seed(one_seed, learned.updates, learned, samples)
-
-        learned = lax.cond(t % self.block == 0, learn, lambda learned: learned, state.learned)
-        draw = state.stream.normal(t, plant.inputs, plant.dtype)
-        sizes = state.stream.repeat(_first_probes(plant) * jnp.sqrt(self.exploration))
-        first = scaled(safe_sqrt(total(w * w) / len(w)), sizes) * draw
-        probe = choose(
-            learned.updates > 0, dot(learned.spread.swapaxes(0, 1), draw[:, None]), first.astype(plant.dtype)
-        )
+        learned = self._learn_if_due(plant, state.learned, samples, t)
+        probe = self._probe(plant, learned, state.stream, t, w)
         return FittedState(learned, samples, lags.remember(state.past, w), probe, state.stream)
 
     def updates(self, state: FittedState) -> Array:
@@ -142,6 +133,20 @@ class FittedCost(Controller):
     @staticmethod
     def _nanoseconds(states: int, inputs: int, memory: int) -> float:
         return 250 * (states + inputs) ** 1.2
+
+    def _learn_if_due(self, plant: Plant, learned: Learned, samples: Array, t: Array, played: Any = True) -> Learned:
+        def learn(learned: Learned) -> Learned:
+            one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
+            return each_seed(one_seed, learned.updates, learned, samples)
+
+        return lax.cond((t % self.block == 0) & played, learn, lambda learned: learned, learned)
+
+    def _probe(self, plant: Plant, learned: Learned, stream: Stream, t: Array, w: Array) -> Array:
+        """That of the round after t."""
+        draw = stream.normal(t, plant.inputs, plant.dtype)
+        sizes = stream.repeat(_first_probes(plant) * jnp.sqrt(self.exploration))
+        first = scaled(safe_sqrt(total(w * w) / len(w)), sizes) * draw
+        return choose(learned.updates > 0, dot(learned.spread.swapaxes(0, 1), draw[:, None]), first.astype(plant.dtype))
 
     def _at_K0(self, plant: Plant) -> Learned:
         d, k, zeros = plant.states, plant.inputs, functools.partial(jnp.zeros, dtype=plant.dtype)

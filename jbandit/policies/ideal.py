@@ -39,15 +39,20 @@ class OfLags(NamedTuple):
         terms = stored(add_up(M[i][None] * past[i : i + H + 2, None] for i in range(H)))
         terms = stored(total(jnp.moveaxis(terms, 2, 0)))
         pushes = past[: H + 1] + _each_row(plant.B, terms[1:])
-        y, _ = lax.scan(lambda y, push: (matvec(loop, y) + push, None), pushes[H], pushes[:H], reverse=True)
+        y, _ = self._scan(lambda y, push: (matvec(loop, y) + push, None), pushes[H], pushes[:H], reverse=True)
         return y, terms[0] - matvec(plant.K0, y)
 
     def pull_back(self, past: Array, by_y: Array, by_v: Array) -> Array:
         """The gradient in the point of a function whose gradients in y and v are given."""
         (plant, H), loop = self.basis, self.basis.plant.closed_loop()
-        _, by_pushes = lax.scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=H + 1)
+        _, by_pushes = self._scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=H + 1)
         by_terms = stored(jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)]))
         return add_up(by_terms[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
+
+    def _scan(self, step: Any, first: Array, *rows: Array, **options: Any) -> Any:
+        """On a small plant, a loop's own upkeep takes longer than its steps."""
+        written_out = self.basis.memory * len(first) <= 24
+        return lax.scan(lambda *given: stored(step(*given)), first, *stored(rows), unroll=written_out, **options)
 
 
 @exportable

@@ -40,10 +40,11 @@ def play(
     whole = horizon - horizon % block
     early, late = np.append(stops[stops <= whole], np.int32(whole)), stops[stops > whole]
     seeds, x0 = np.asarray(seeds), None if x0 is None else np.broadcast_to(x0, (count, problem.plant.states))
+    blocks = compiled(_whole_blocks, controller)
 
     def tile(first: int) -> Outcome:
         chosen = np.minimum(first + np.arange(lanes), count - 1)  # spare lanes repeat the last seed
-        head = compiled(_whole_blocks)(problem, controller, seeds[chosen], None if x0 is None else x0[chosen], early)
+        head = blocks(problem, controller, seeds[chosen], None if x0 is None else x0[chosen], early)
         if whole == horizon:
             return head
         tail = finish(seeds[chosen], head.final, late, block)

@@ -20,14 +20,16 @@ def platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def compiled(function: Callable[..., Any], kind: str | None = None) -> Callable[..., Any]:
-    """`jax.jit` with this project's options for a platform. The result cannot be called under another `jit`."""
-    return _compiled(function, (kind or platform()) == "cpu")
+def compiled(function: Callable[..., Any], controller: Any = None, kind: str | None = None) -> Callable[..., Any]:
+    """`jax.jit` with the options for a controller and a platform. The result cannot be called under another `jit`."""
+    return _compiled(function, (kind or platform()) == "cpu", getattr(controller, "_many_small_steps", False))
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], for_cpu: bool) -> Callable[..., Any]:
-    return jax.jit(function, compiler_options=_options() if for_cpu else {})
+def _compiled(function: Callable[..., Any], for_cpu: bool, many_small_steps: bool) -> Callable[..., Any]:
+    # The older code generator takes half the time, and is slower only in long loops.
+    older = {name: False for name in ["xla_cpu_use_fusion_emitters"] * many_small_steps if _accepted(name, False)}
+    return jax.jit(function, compiler_options=_options() | older if for_cpu else {})
 
 
 @functools.cache

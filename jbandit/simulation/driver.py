@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.controllers.dap import FixedPolicy
+from jbandit.controllers.fitted_cost import FittedCost
 from jbandit.controllers.linear import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.controllers.scheduled import Scheduled
@@ -24,6 +25,7 @@ from jbandit.problem.adaptive import is_adaptive
 from jbandit.problem.problem import Problem
 from jbandit.simulation.fast import FastRollout
 from jbandit.simulation.plain import PlainRollout
+from jbandit.simulation.planned import PlannedRollout
 from jbandit.simulation.rollout import Block, Rollout, State
 
 # Saved work is reused while this stays the same. Raise it when a correction changes any controller's numbers, so that
@@ -51,9 +53,11 @@ def rollout_of(problem: Problem, controller: Controller, seeds: Array, fast: boo
     """The fast rollout if it applies. A subclass that overrides a method must be stepped, or it would be ignored."""
     stepped = overridden(controller) & {"init", "act", "update", "policy", "updates"} or overridden(problem.plant)
     scheduled = isinstance(controller, Scheduled) and behaves_as_built(controller.reduction(problem.plant))
-    suited = scheduled or isinstance(controller, Linear | FixedPolicy)
-    if fast and suited and not stepped and not is_adaptive(problem.disturbance):
-        return FastRollout(problem, controller, seeds)
+    if fast and not stepped and not is_adaptive(problem.disturbance):
+        if scheduled or isinstance(controller, Linear | FixedPolicy):
+            return FastRollout(problem, controller, seeds)
+        if isinstance(controller, FittedCost) and controller.block % PlannedRollout.length == 0:
+            return PlannedRollout(problem, controller, seeds)
     return PlainRollout(problem, controller, seeds)
 
 

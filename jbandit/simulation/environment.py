@@ -11,7 +11,7 @@ from jbandit.controllers.protocol import Feedback
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.arguments import floating_type, seed_words
-from jbandit.numerics.lanes import matvec, over_lanes, stored
+from jbandit.numerics.lanes import dot, matvec, over_lanes, stored
 from jbandit.numerics.pytree import Numeric, cast, choose, exportable, is_traced, pytree
 from jbandit.numerics.settings import full_products
 from jbandit.numerics.streams import CONTROLLER, COSTS, DISTURBANCES, Stream
@@ -76,6 +76,17 @@ class Lanes:
         x, states = lax.scan(step, x, given, unroll=written_out or 2)
         states = states.swapaxes(0, 1)
         u = -matvec(K, states) if term is None else term - matvec(K, states)
+        return x, states, u, charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
+
+    def play_own_gains(self, t: Array, x: Array, K: Array, term: Array, w: Array) -> tuple[Array, ...]:
+        """`play_linear` with a gain `[k, d, lanes]` for each seed."""
+
+        def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+            u = stored(given[0] - dot(K.swapaxes(0, 1), x[:, None]))
+            return self.plant.advance(x, u, given[1]), (x, u)
+
+        x, played = lax.scan(step, x, stored((term.swapaxes(0, 1), w.swapaxes(0, 1))))
+        states, u = (a.swapaxes(0, 1) for a in played)
         return x, states, u, charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
 
 

@@ -81,8 +81,9 @@ def _identity(study: Study) -> str:
 
 
 def _run(study: Study, notes: list[str], store: Store | None, client: Any, progress: Progress) -> xr.Dataset:
-    resolved = _resolve(study, store, progress)
-    rows = [[_playable(study, i, resolved, horizon) for horizon in study.horizons] for i in range(len(study.entries))]
+    checked: list[Any] = []
+    resolved = _resolve(study, store, progress, checked)
+    rows = [[_playable(study, i, resolved, T, checked) for T in study.horizons] for i in range(len(study.entries))]
     records = [resolved.comparator[str(horizon)] for horizon in study.horizons]
     if study.dtype == "float32" and "K" in records[-1]:
         notes = notes + precision.check_loop(study.problem, np.array(records[-1]["K"]), "the comparator")
@@ -113,7 +114,7 @@ def _canonical(study: Study, controller: Any) -> Controller:
     return Linear(controller.gain(study.problem.plant)) if type(controller) is Linear else controller
 
 
-def _resolve(study: Study, store: Store | None, progress: Progress) -> Resolved:
+def _resolve(study: Study, store: Store | None, progress: Progress, checked: list[Any]) -> Resolved:
     def kept(name: str, compute: Callable[[], Any]) -> Any:
         return compute() if store is None else store.remember(name, compute)
 
@@ -130,11 +131,11 @@ def _resolve(study: Study, store: Store | None, progress: Progress) -> Resolved:
             )
             compute = functools.partial(kept, f"controller-{i}{own}", compute)
         resolved.controller[entry.name] = compute()
-        _playable(study, i, resolved, study.horizons[-1])
+        _playable(study, i, resolved, study.horizons[-1], checked)
     return resolved
 
 
-def _playable(study: Study, index: int, resolved: Resolved, horizon: int) -> Controller:
+def _playable(study: Study, index: int, resolved: Resolved, horizon: int, checked: list[Any]) -> Controller:
     entry = study.entries[index]
     record = resolved.controller[entry.name][str(horizon)]
     if (memory := sizes.memory_in(record["settings"])) > limits.MEMORY and entry.tuning == "theory":
@@ -145,5 +146,5 @@ def _playable(study: Study, index: int, resolved: Resolved, horizon: int) -> Con
     controller = controller_of(entry, record, horizon)
     if study.dtype == "float32":
         precision.check_constants(entry.name, controller)
-    sizes.require_room_for(study, entry.name, controller, memory)
+    sizes.require_room_for(study, entry.name, controller, memory, checked)
     return controller

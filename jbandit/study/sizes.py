@@ -9,6 +9,7 @@ import numpy as np
 from jbandit.controllers.protocol import Controller
 from jbandit.execution.chunks import working_bytes
 from jbandit.execution.machine import this_machine
+from jbandit.numerics.pytree import layout
 from jbandit.study.dataset import CHECKPOINTS
 from jbandit.study.schema import limits
 from jbandit.study.schema.study import Study
@@ -41,7 +42,11 @@ def require_room(study: Study, out: Path | None, memory: int = 1) -> None:
         limits.require_output(out, 2 * size)
 
 
-def require_room_for(study: Study, name: str, controller: Controller, memory: int) -> None:
+def require_room_for(study: Study, name: str, controller: Controller, memory: int, checked: list[Any]) -> None:
+    """`checked` keeps the shapes that have passed, since a sweep repeats them."""
+    if (shape := (layout(controller), memory)) in checked:
+        return
+    checked.append(shape)
     require_room(study, None, memory)
     size = working_bytes(study.problem, controller, len(study.seeds), study.dtype) * 2 * this_machine().slots
     limits.require_memory(size, f"Controller {name!r}", "Use a shorter memory.")

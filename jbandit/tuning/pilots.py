@@ -37,7 +37,8 @@ class Pilots:
             return np.concatenate([self.costs([one], batch, rounds) for one in candidates])
         stacked = jax.tree.map(_stacked, *candidates)
         seeds = np.arange(SEEDS, dtype=np.uint32) + np.uint32(PILOT_SEED + batch * SEEDS)
-        totals = compiled(_totals)(self.problem, stacked, seeds, np.array([rounds], np.int32)).on_host()[:, 0]
+        stops = np.array([rounds], np.int32)
+        totals = compiled(_totals, stacked)(self.problem, stacked, seeds, stops).on_host()[:, 0]
         totals = np.broadcast_to(totals, (len(candidates), SEEDS))
         self.spent(rounds * totals.size)
         return totals / rounds
