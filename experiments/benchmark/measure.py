@@ -62,7 +62,7 @@ def controller(kind: str, load: dict[str, Any]) -> Any:
         "gpc": {"radii": radii, "step_size": 1e-4},
         "bpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "delta": 0.1},
         "ebpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "sigma": 1.0},
-        "fitted-cost": {"memory": memory, "leash": False},
+        "fitted-cost": {"memory": memory},
     }
     return {"kind": kind, "tuning": "manual", **settings[kind]}
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jbandit.numerics.pytree import Numeric
+from jbandit.numerics.pytree import Numeric, is_traced
 
 T = TypeVar("T")
 
@@ -61,8 +61,15 @@ def scaled(number: Numeric, x: Array) -> Array:
 
 
 def stored(value: T) -> T:
-    """The same value, computed once. XLA would otherwise repeat cheap work in every loop that reads it."""
-    return lax.optimization_barrier(value)
+    """The same value, computed once. XLA would otherwise repeat cheap work in every loop that reads it.
+
+    On a GPU that repetition is cheaper than another kernel.
+    """
+    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=_same) if is_traced(value) else value
+
+
+def _same(value: T) -> T:
+    return value
 
 
 def matvec(matrix: Numeric, x: Array) -> Array:
@@ -108,11 +115,15 @@ def together(*results: Array) -> list[Array]:
     a cheap result. Its only kernel with several results is the variadic reduction. So each result gets a second row
     of zeros, and is "summed" over the two rows.
     """
+    return lax.platform_dependent(list(results), cpu=_in_one_loop, default=_same)
+
+
+def _in_one_loop(results: list[Array]) -> list[Array]:
     shape = (2, *results[0].shape)
     first = lax.broadcasted_iota(jnp.int32, shape, 0) == 0
     rows = [lax.select(first, jnp.broadcast_to(result, shape), jnp.zeros(shape, result.dtype)) for result in results]
     zeros = [result.dtype.type(0) for result in results]
-    return lax.reduce(rows, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,))
+    return list(lax.reduce(rows, zeros, lambda a, b: [x + y for x, y in zip(a, b, strict=True)], (0,)))
 
 
 # JAX's own rule for the reduction fails when only some results have a tangent.

@@ -85,7 +85,7 @@ class Lanes:
             u = stored(given[0] - dot(K.swapaxes(0, 1), x[:, None]))
             return self.plant.advance(x, u, given[1]), (x, u)
 
-        x, played = lax.scan(step, x, stored((term.swapaxes(0, 1), w.swapaxes(0, 1))))
+        x, played = lax.scan(step, x, stored((term.swapaxes(0, 1), w.swapaxes(0, 1))), unroll=4)
         states, u = (a.swapaxes(0, 1) for a in played)
         return x, states, u, charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
 
