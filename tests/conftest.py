@@ -19,6 +19,15 @@ if importlib.metadata.version("jaxlib").startswith("0.10."):
 gc.set_threshold(50_000, 20, 100)
 
 
+@pytest.fixture(scope="session", autouse=True)
+def for_any_platform():
+    """Tracing both sides of every barrier would add a tenth to the tests' time. This gives the function that does."""
+    from jbandit.numerics import lanes
+
+    real, lanes._on_a_cpu = lanes._on_a_cpu, lambda remedy, value: remedy(value)
+    return real
+
+
 @pytest.fixture(scope="module")
 def unoptimised():
     """For modules that compile many programs and run each for only a few rounds."""

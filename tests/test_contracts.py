@@ -40,7 +40,12 @@ GROUPS = [
     *((SEPARABLE[i % len(SEPARABLE)], weights) for i, weights in enumerate(WEIGHTS)),
     *((cost,) for cost in COSTS if cost not in SEPARABLE),
 ]
-each_group = pytest.mark.parametrize("group", GROUPS, ids=lambda group: "+".join(type(p).__name__ for p in group[:2]))
+NAMES = ["+".join(type(piece).__name__ for piece in group[:2]) for group in GROUPS]
+each_group = pytest.mark.parametrize("group", GROUPS, ids=NAMES)
+SLOW = {(CONTROLLERS[7],), *((piece,) for piece in VARIANTS[1:])}
+each_differentiated = pytest.mark.parametrize(
+    "group", [pytest.param(group, marks=[pytest.mark.slow] * (group in SLOW)) for group in GROUPS], ids=NAMES
+)
 
 
 def played(group):
@@ -80,7 +85,7 @@ def differentiated(group):
         return costs, slope, (up - down).sum() / 2e-7
 
 
-@each_group
+@each_differentiated
 def test_the_gradient_in_every_number_matches_a_finite_difference(group):
     _, slope, difference = differentiated(group)
     # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
@@ -91,12 +96,18 @@ def test_the_gradient_in_every_number_matches_a_finite_difference(group):
 @pytest.mark.parametrize("x64", [False, True])
 def test_strict_promotion_gives_the_same_program(group, x64):
     def program():
-        return str(jax.make_jaxpr(lambda: simulate(*played(group), SEEDS, T, record=True, fast=not x64))())
+        return list(steps(jax.make_jaxpr(lambda: simulate(*played(group), SEEDS, T, record=True, fast=not x64))()))
+
+    def steps(jaxpr):
+        for step in jaxpr.eqns:
+            yield step.primitive, [value.aval for value in step.outvars]
+            for inner in jax.tree.leaves(list(step.params.values())):
+                yield from steps(inner) if hasattr(inner, "eqns") else ()
 
     with jax.enable_x64(x64):
         usual = program()
         with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-            assert program().split() == usual.split()
+            assert program() == usual
 
 
 @each_group
@@ -127,7 +138,7 @@ def watched(piece, seen):
     return copy
 
 
-@each_group
+@each_differentiated
 def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(group):
     seen = [[] for _ in group]
     with jax.enable_x64():

@@ -61,11 +61,13 @@ def scaled(number: Numeric, x: Array) -> Array:
 
 
 def stored(value: T) -> T:
-    """The same value, computed once. XLA would otherwise repeat cheap work in every loop that reads it.
+    """The same value, computed once. XLA would otherwise repeat cheap work in every loop that reads it."""
+    return _on_a_cpu(lax.optimization_barrier, value)
 
-    On a GPU that repetition is cheaper than another kernel.
-    """
-    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=_same) if is_traced(value) else value
+
+def _on_a_cpu(remedy: Callable[[T], T], value: T) -> T:
+    """On a GPU, repeating work is cheaper than another kernel."""
+    return lax.platform_dependent(value, cpu=remedy, default=_same) if is_traced(value) else value
 
 
 def _same(value: T) -> T:
@@ -115,7 +117,7 @@ def together(*results: Array) -> list[Array]:
     a cheap result. Its only kernel with several results is the variadic reduction. So each result gets a second row
     of zeros, and is "summed" over the two rows.
     """
-    return lax.platform_dependent(list(results), cpu=_in_one_loop, default=_same)
+    return _on_a_cpu(_in_one_loop, list(results))
 
 
 def _in_one_loop(results: list[Array]) -> list[Array]:

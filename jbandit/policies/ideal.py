@@ -49,10 +49,10 @@ class OfLags(NamedTuple):
         by_terms = stored(jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)]))
         return add_up(by_terms[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
 
-    def _scan(self, step: Any, first: Array, *rows: Array, **options: Any) -> Any:
+    def _scan(self, step: Any, first: Array, rows: Array | None = None, **options: Any) -> Any:
         """On a small plant, a loop's own upkeep takes longer than its steps."""
         written_out = self.basis.memory * len(first) <= 24
-        return lax.scan(lambda *given: stored(step(*given)), first, *stored(rows), unroll=written_out, **options)
+        return lax.scan(lambda *given: stored(step(*given)), first, stored(rows), unroll=written_out, **options)
 
 
 @exportable

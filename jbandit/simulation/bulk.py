@@ -33,22 +33,22 @@ def play(
     x0: Any,
     horizon: int,
     stops: np.ndarray,
-    finish: Callable[[Array, Final, np.ndarray, int], Outcome],
+    finish: Callable[[Any, Final, np.ndarray, int], Outcome],
 ) -> Outcome:
     """`finish(seeds, start, stops, span)` plays the last rounds, which are fewer than `span`. The `stops` increase."""
     lanes, count, block = cpu_lanes(problem.plant.states), len(seeds), _block(problem, controller)
     whole = horizon - horizon % block
     early, late = np.append(stops[stops <= whole], np.int32(whole)), stops[stops > whole]
-    seeds, x0 = np.asarray(seeds), None if x0 is None else np.broadcast_to(x0, (count, problem.plant.states))
+    words, x0 = np.asarray(seeds), None if x0 is None else np.broadcast_to(x0, (count, problem.plant.states))
     blocks = compiled(_whole_blocks, controller)
 
     def tile(first: int) -> Outcome:
         chosen = np.minimum(first + np.arange(lanes), count - 1)  # spare lanes repeat the last seed
-        head = blocks(problem, controller, seeds[chosen], None if x0 is None else x0[chosen], early)
+        head = blocks(problem, controller, words[chosen], None if x0 is None else x0[chosen], early)
         if whole == horizon:
             return head
-        tail = finish(seeds[chosen], head.final, late, block)
-        curve = np.concatenate([head.curve, *[tail.curve] * bool(len(late))], axis=1)
+        tail = finish(words[chosen], head.final, late, block)
+        curve: Any = np.concatenate([head.curve, *[tail.curve] * bool(len(late))], axis=1)
         return outcome_of(tail.cost, tail.diverged, None, curve, tail.final)
 
     tiles = [jax.device_get(tile(first)) for first in range(0, count, lanes)]

@@ -45,11 +45,12 @@ def compare(study: Study, device: Any) -> Iterator[Comparison]:
     horizon, comparators = study.horizons[0], plan.comparator_records(study, lambda *_: None)
     for entry in study.entries:
         record = plan.controller_records(study, entry, comparators, lambda *_: None)[str(horizon)]
-        pair = study.problem, for_plant(plan.controller_of(entry, record, horizon), study.problem.plant)
+        problem, player = study.problem, for_plant(plan.controller_of(entry, record, horizon), study.problem.plant)
         machines = this_machine()._replace(devices=1, slots=1), Machine("cpu", 1, 1, None)
-        wide, narrow = (study.seeds[: tile_size(*pair, len(study.seeds), study.dtype, one)] for one in machines)
+        wide, narrow = (study.seeds[: tile_size(problem, player, len(study.seeds), study.dtype, m)] for m in machines)
         runs = (device, wide, study.dtype), (cpu, narrow, study.dtype), (cpu, narrow, "float64")
-        (theirs, rate), (ours, cpu_rate), (exact, _) = (_timed(*pair, min(horizon, ROUNDS), *run) for run in runs)
+        rounds = min(horizon, ROUNDS)
+        (theirs, rate), (ours, cpu_rate), (exact, _) = (_timed(problem, player, rounds, *run) for run in runs)
         yield Comparison(entry.name, _error(theirs, exact), max(CLOSE, 10 * _error(ours, exact)), rate, cpu_rate)
 
 

@@ -68,6 +68,7 @@ def test_a_leash_is_a_number_above_one_or_false(leash):
         load_study("double-integrator", controller={"kind": "fitted-cost", "leash": leash})
 
 
+@pytest.mark.slow
 def test_the_worst_of_a_few_attacks_of_the_gauntlet(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[2] / "experiments")
     gauntlet = importlib.import_module("gauntlet")

@@ -8,10 +8,11 @@ from job_cases import NOISY, STEADY, Dither
 
 from jbandit import Environment, Problem, autotune, simulate
 from jbandit.cli import main
-from jbandit.controllers import Linear
+from jbandit.controllers import BLC, Linear
 from jbandit.execution import tiles
 from jbandit.execution.chunks import tile_size
 from jbandit.execution.machine import Machine
+from jbandit.numerics import lanes
 from jbandit.numerics.pytree import cast
 from jbandit.problem import CustomCost
 from jbandit.regret import best_linear
@@ -44,14 +45,24 @@ def test_pilots_and_comparator_fits_ask_for_the_cpu(search):
         search(Problem(STEADY.plant, STEADY.disturbance, CustomCost(cost)))
 
 
+def test_barriers_are_for_the_cpu_alone(for_any_platform, monkeypatch):
+    def cost(step_size):  # of shapes that no other test has traced
+        return simulate(NOISY, BLC([0.5] * 3, step_size, 10), np.arange(11), 43).cost.sum()
+
+    monkeypatch.setattr(lanes, "_on_a_cpu", for_any_platform)
+    traced = jax.jit(jax.grad(cost)).trace(0.001)
+    cpu, cuda = (traced.lower(lowering_platforms=(name,)).as_text() for name in ("cpu", "cuda"))
+    assert "optimization_barrier" in cpu and "optimization_barrier" not in cuda
+
+
 def test_a_devices_tile_is_as_wide_as_its_compiled_program_allows():
     pair, room, measured = cast((NOISY, Linear()), np.float32), 2**20, {}
 
-    def measure(lanes):
-        return measured.setdefault(lanes, tiles.program_bytes(*pair, lanes))
+    def measure(width):
+        return measured.setdefault(width, tiles.program_bytes(*pair, width))
 
-    lanes = tile_size(*pair, 10**6, "float32", Machine("gpu", 1, 1, 4 * room), measure)
-    assert room / 2.2 < measured[lanes] <= room
+    width = tile_size(*pair, 10**6, "float32", Machine("gpu", 1, 1, 4 * room), measure)
+    assert room / 2.2 < measured[width] <= room
 
 
 def test_the_check_command(tmp_path, monkeypatch, capsys):

@@ -74,7 +74,7 @@ def test_the_regime_sets_the_powers(regime, step, regulariser):
 def test_the_budget_bounds_the_work_and_pilots_use_their_own_seeds(monkeypatch):
     played, seeds, shares, compiled = [], [], [], pilots.compiled
 
-    def watched(function):
+    def watched(function, controller):
         def run(problem, stacked, batch, stops):
             totals = compiled(function)(problem, stacked, batch, stops)
             played.append(totals.high.size * int(stops[0]))
