@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 
 from jbandit.controllers.protocol import Controller
 from jbandit.numerics.pytree import is_traced
@@ -19,8 +20,7 @@ WORTHWHILE = 10**7  # seed-rounds. The rounds after the last whole block need a 
 
 
 def suits(problem: Problem, controller: Controller, seeds: Array, x0: Any, horizon: Any) -> bool:
-    # Under jit even a new constant is traced.
-    if is_traced((problem, controller, seeds, x0, horizon, jnp.zeros(()) + 0)) or platform() != "cpu":
+    if is_traced((problem, controller, seeds, x0, horizon)) or _under_a_transformation() or platform() != "cpu":
         return False
     spread = isinstance(seeds, Array) and len(seeds.devices()) > 1
     return seeds.size >= cpu_lanes(problem.plant.states) and seeds.size * int(horizon) >= WORTHWHILE and not spread
@@ -39,20 +39,27 @@ def play(
     lanes, count, block = cpu_lanes(problem.plant.states), len(seeds), _block(problem, controller)
     whole = horizon - horizon % block
     early, late = np.append(stops[stops <= whole], np.int32(whole)), stops[stops > whole]
-    words, x0 = np.asarray(seeds), None if x0 is None else np.broadcast_to(x0, (count, problem.plant.states))
+    x0 = None if x0 is None else np.broadcast_to(x0, (count, problem.plant.states))
     blocks = compiled(_whole_blocks, controller)
 
     def tile(first: int) -> Outcome:
         chosen = np.minimum(first + np.arange(lanes), count - 1)  # spare lanes repeat the last seed
-        head = blocks(problem, controller, words[chosen], None if x0 is None else x0[chosen], early)
+        head = blocks(problem, controller, seeds[chosen], None if x0 is None else x0[chosen], early)
         if whole == horizon:
             return head
-        tail = finish(words[chosen], head.final, late, block)
+        tail = finish(seeds[chosen], head.final, late, block)
         curve: Any = np.concatenate([head.curve, *[tail.curve] * bool(len(late))], axis=1)
         return outcome_of(tail.cost, tail.diverged, None, curve, tail.final)
 
     tiles = [jax.device_get(tile(first)) for first in range(0, count, lanes)]
     return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)[:count]), *tiles)
+
+
+def _under_a_transformation() -> bool:
+    """A user's function may close over a tracer, which no argument shows."""
+    here = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return here != get_opaque_trace_state()
 
 
 def _block(problem: Problem, controller: Controller) -> int:

@@ -116,12 +116,18 @@ def test_a_long_gradient_is_right_and_its_memory_grows_as_a_root():
 def test_many_seeds_in_tiles_give_the_outcome_of_one_batch(T, monkeypatch):
     problem = Problem(Plant([[1, 1], [0, 1]], [0, 1]), RandomWalk(), Quadratic())
     controller, seeds = BLC([0.5, 0.2], 0.01, 10), np.arange(7) * 3
+    seeds = jax.random.split(jax.random.key(1), 7) if T == 48 else seeds
     keys = {"x0": np.arange(14.0).reshape(7, 2), "checkpoints": [T, 1, T - 3, 1], "max_horizon": 53}
     batch = simulate(problem, controller, seeds, T, **keys)
     monkeypatch.setattr(bulk, "WORTHWHILE", 0)
     monkeypatch.setattr(bulk, "cpu_lanes", lambda states: 3)
     assert bulk.suits(problem, controller, seeds, None, T)
-    assert not jax.eval_shape(lambda: np.zeros(int(bulk.suits(problem, controller, seeds, None, T)))).size
+    for transform in (jax.jit, jax.grad, jax.vmap):
+        inside = []
+        transform(lambda a, inside=inside: inside.append(bulk.suits(problem, controller, seeds, None, T)) or a.sum())(
+            np.ones(1)
+        )
+        assert inside == [False]
     tiled = simulate(problem, controller, seeds, T, **keys)
     assert jax.tree.map(jax.typeof, tiled) == jax.tree.map(jax.typeof, batch)
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-3), tiled, batch)
