@@ -1,6 +1,7 @@
 """Many seeds on a CPU, outside any transformation: tiles that stay in cache, in the loop that studies use."""
 
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -20,10 +21,11 @@ WORTHWHILE = 10**7  # seed-rounds. The rounds after the last whole block need a 
 
 
 def suits(problem: Problem, controller: Controller, seeds: Array, x0: Any, horizon: Any) -> bool:
-    if is_traced((problem, controller, seeds, x0, horizon)) or _under_a_transformation() or platform() != "cpu":
+    if is_traced((problem, controller, seeds, x0, horizon)) or platform() != "cpu":
         return False
     spread = isinstance(seeds, Array) and len(seeds.devices()) > 1
-    return seeds.size >= cpu_lanes(problem.plant.states) and seeds.size * int(horizon) >= WORTHWHILE and not spread
+    large = seeds.size >= cpu_lanes(problem.plant.states) and seeds.size * int(horizon) >= WORTHWHILE
+    return large and not spread and not _under_a_transformation()
 
 
 def play(
@@ -57,9 +59,8 @@ def play(
 
 def _under_a_transformation() -> bool:
     """A user's function may close over a tracer, which no argument shows."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != get_opaque_trace_state()
+    with ThreadPoolExecutor(1) as new_thread:  # which is under none
+        return get_opaque_trace_state() != new_thread.submit(get_opaque_trace_state).result()
 
 
 def _block(problem: Problem, controller: Controller) -> int:
