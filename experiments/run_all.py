@@ -49,7 +49,11 @@ def _result(name: str, entry: Any) -> Any:
 def _besiege(siege: Siege, out: Path) -> None:
     table = siege.controller or tomllib.loads(open_result(path_of(siege.tuned_in))["settings"][0, 0].item())
     settings = {key: value for key, value in table.items() if key not in ("kind", "tuning", "name")}
-    controller = Family(KINDS[table["kind"]]).build(settings, gauntlet.T)
+    family = Family(KINDS[table["kind"]])
+    try:
+        controller = family.build(settings, gauntlet.T)
+    except jbandit.InputError:  # at a shorter horizon, the delta of bpc can outgrow its radius
+        controller = family.build(settings, open_result(path_of(siege.tuned_in))["horizon"].item())
     ratio, attack = gauntlet.worst_case(gauntlet.plant_of(siege.plant), controller, FRESH)
     out.write_text(json.dumps({"ratio": ratio, "attack": attack}), "utf-8")
 
