@@ -58,6 +58,7 @@ def controller(kind: str, load: dict[str, Any]) -> Any:
         return Own(np.zeros((memory, *np.shape(load["K0"])))) if kind == "own" else {"kind": kind}
     settings = {
         "blc": one_point,
+        "filters": one_point | {"kind": "blc", "basis": "filters", "radii": 0.5},
         "minibatch": one_point | {"block": 4 * memory},
         "gpc": {"radii": radii, "step_size": 1e-4},
         "bpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "delta": 0.1},

@@ -18,7 +18,7 @@ HERE = Path(__file__).parent
 WORKLOADS = json.loads((HERE / "workloads.json").read_text())["workloads"]
 ROUNDS = 50_000
 SEEDS = {"small": 2048, "medium": 1024, "large": 128}
-FAST = ("blc", "linear", "minibatch")
+FAST = ("blc", "filters", "linear", "minibatch", "fitted-cost")
 TURNS = 3  # baselines and product take turns, and the best of each counts: other tenants only ever slow a run
 TOLERANCE = 0.01  # on the mean cost per round, which is over five standard errors on every workload
 
@@ -116,9 +116,9 @@ def compiling() -> None:
 def controllers() -> None:
     header("Controller", *(f"{name}: speed ÷ blc (compiling, s)" for name in SEEDS))
     reference: dict[str, float] = {}
-    for kind in (*FAST, "gpc", "bpc", "ebpc", "fitted-cost", "own"):
+    for kind in (*FAST, "gpc", "bpc", "ebpc", "own"):
         runs = {
-            name: product(name, seeds // 4, 50_000 if kind in FAST else 4096, kind=kind)
+            name: product(name, seeds // 4, 50_000 if kind in FAST else 4096, kind=kind, repeats=1)
             for name, seeds in SEEDS.items()
         }
         reference = reference or {name: run["rate"] for name, run in runs.items()}
