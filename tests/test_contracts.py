@@ -40,12 +40,7 @@ GROUPS = [
     *((SEPARABLE[i % len(SEPARABLE)], weights) for i, weights in enumerate(WEIGHTS)),
     *((cost,) for cost in COSTS if cost not in SEPARABLE),
 ]
-NAMES = ["+".join(type(piece).__name__ for piece in group[:2]) for group in GROUPS]
-each_group = pytest.mark.parametrize("group", GROUPS, ids=NAMES)
-SLOW = {(CONTROLLERS[7],), *((piece,) for piece in VARIANTS[1:])}
-each_differentiated = pytest.mark.parametrize(
-    "group", [pytest.param(group, marks=[pytest.mark.slow] * (group in SLOW)) for group in GROUPS], ids=NAMES
-)
+each_group = pytest.mark.parametrize("group", GROUPS, ids=lambda group: "+".join(type(p).__name__ for p in group[:2]))
 
 
 def played(group):
@@ -85,7 +80,8 @@ def differentiated(group):
         return costs, slope, (up - down).sum() / 2e-7
 
 
-@each_differentiated
+@pytest.mark.slow
+@each_group
 def test_the_gradient_in_every_number_matches_a_finite_difference(group):
     _, slope, difference = differentiated(group)
     # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
@@ -138,7 +134,8 @@ def watched(piece, seen):
     return copy
 
 
-@each_differentiated
+@pytest.mark.slow
+@each_group
 def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(group):
     seen = [[] for _ in group]
     with jax.enable_x64():
