@@ -29,7 +29,8 @@ def main(*kinds: str) -> None:
     print("| Controller | Launches per round | Rounds between the host's waits | MiB |\n|---|---|---|---|")
     for kind in kinds or ("blc", "linear", "minibatch", "gpc", "bpc", "ebpc", "fitted-cost"):
         plant = {key: load[key] for key in ("A", "B", "K0")}
-        study = jbandit.load_study({"horizons": 1, "plant": plant, "controller": controller(kind, load)})
+        table = controller(kind, load) | ({"memory": load["memory"]} if kind == "fitted-cost" else {})
+        study = jbandit.load_study({"horizons": 1, "plant": plant, "controller": table})
         (entry,) = study.entries
         pair = cast((study.problem, entry.family.build(entry.settings, 1)), np.float32)
         length = len(jax.eval_shape(driver.begin, *pair, seeds).costs)

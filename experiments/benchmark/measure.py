@@ -1,4 +1,7 @@
-"""One measurement, in a process of its own. run.py starts it with a JSON request and reads a JSON answer."""
+"""One measurement, in a process of its own. run.py starts it with a JSON request and reads a JSON answer.
+
+A study is timed through public names alone, so that an earlier release can be timed too.
+"""
 
 import json
 import resource
@@ -13,12 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 
 import jbandit
-from jbandit.controllers import BLC
-from jbandit.execution.cache import use_compilation_cache
-from jbandit.execution.chunks import tile_size
-from jbandit.numerics.pytree import cast
-from jbandit.simulation.compiler import compiled
-from jbandit.simulation.driver import advance, begin
 
 SPEC = json.loads(Path(__file__).with_name("workloads.json").read_text())
 
@@ -63,13 +60,14 @@ def controller(kind: str, load: dict[str, Any]) -> Any:
         "gpc": {"radii": radii, "step_size": 1e-4},
         "bpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "delta": 0.1},
         "ebpc": {"memory": memory, "radius": 0.5, "step_size": 1e-6, "sigma": 1.0},
-        "fitted-cost": {"memory": memory},
+        "fitted-cost": {},
+        "sweep": one_point | {"kind": "blc", "step_size": np.geomspace(0.5e-4, 2e-4, 32).tolist()},
     }
     return {"kind": kind, "tuning": "manual", **settings[kind]}
 
 
 def task(name: str, seeds: int, rounds: int, kind: str = "blc", path: str = "study") -> Callable[[], float]:
-    """What to time. It returns the mean cost per round. `path` is "study", "with comparator" or "bare"."""
+    """What to time. It returns the mean cost per round. `path` is "study", "with comparator", "simulate" or "bare"."""
     load = workload(name)
     study = jbandit.load_study(
         {
@@ -80,10 +78,22 @@ def task(name: str, seeds: int, rounds: int, kind: str = "blc", path: str = "stu
             "comparator": {"kind": "best-linear" if path == "with comparator" else "none"},
         }
     )
-    if path != "bare":
+    if path in ("study", "with comparator"):
         return lambda: float(jbandit.run_study(study)["cost"].mean()) / rounds
-    settings = {key: study.entries[0].settings[key] for key in ("radii", "step_size", "curvature")}
-    pair = cast((study.problem, BLC(**settings)), np.float32)
+    (entry,) = study.entries
+    player = entry.family.build(entry.settings, rounds)
+    if path == "simulate":
+        return lambda: float(jbandit.simulate(study.problem, player, np.arange(seeds), rounds).cost.mean()) / rounds
+    return bare_loop(study.problem, player, seeds, rounds)
+
+
+def bare_loop(problem: Any, player: Any, seeds: int, rounds: int) -> Callable[[], float]:
+    from jbandit.execution.chunks import tile_size
+    from jbandit.numerics.pytree import cast
+    from jbandit.simulation.compiler import compiled
+    from jbandit.simulation.driver import advance, begin
+
+    pair = cast((problem, player), np.float32)
     tiles = np.arange(seeds, dtype=np.uint32).reshape(-1, tile_size(*pair, seeds))
 
     def bare(tile: np.ndarray) -> np.ndarray:
@@ -92,7 +102,8 @@ def task(name: str, seeds: int, rounds: int, kind: str = "blc", path: str = "stu
     return lambda: float(np.mean([bare(tile) for tile in tiles])) / rounds
 
 
-def main(repeats: int, cache: bool = False, **request: Any) -> None:
+def main(repeats: int, cache: bool = False, started: float | None = None, **request: Any) -> None:
+    """With the time at which the process was `started`, a short study goes first, and gives the wait for a result."""
     compiling, times = [], []
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, seconds, **_: compiling.append(
@@ -100,7 +111,14 @@ def main(repeats: int, cache: bool = False, **request: Any) -> None:
         )
     )
     if cache:
+        from jbandit.execution.cache import use_compilation_cache
+
         use_compilation_cache()
+    wait = None
+    if started is not None:
+        task(**request | {"rounds": 512})()
+        wait = time.time() - started
+        compiling.clear()
     run = task(**request)
     for _ in range(1 + repeats):
         began = time.perf_counter()
@@ -111,7 +129,7 @@ def main(repeats: int, cache: bool = False, **request: Any) -> None:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     rate = request["seeds"] * request["rounds"] / seconds
     answer = {"rate": rate, "seconds": seconds, "cost": cost, "compile": times[0] - seconds, "peak": peak}
-    print(json.dumps(answer | {"device": jax.devices()[0].device_kind}))
+    print(json.dumps(answer | {"wait": wait, "device": jax.devices()[0].device_kind}))
 
 
 if __name__ == "__main__":

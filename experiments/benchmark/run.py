@@ -1,8 +1,8 @@
 """Time jbandit's study path beside the baselines, and print Markdown tables.
 
-    python experiments/benchmark/run.py [core] [compiling] [controllers] [scaling]
+    python experiments/benchmark/run.py [core] [held] [controllers] [paths] [compiling] [scaling]
 
-It needs gcc, and Linux to pin a process to one core. Run nothing else meanwhile. Only ratios carry over to another
+It needs gcc, git, and Linux to pin a process to one core. Run nothing else meanwhile. Only ratios carry over to another
 machine. Where JAX has a GPU, jbandit and plain_jax.py use it.
 """
 
@@ -11,6 +11,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ HERE = Path(__file__).parent
 WORKLOADS = json.loads((HERE / "workloads.json").read_text())["workloads"]
 ROUNDS = 50_000
 SEEDS = {"small": 2048, "medium": 1024, "large": 128}
-FAST = ("blc", "filters", "linear", "minibatch", "fitted-cost")
+RELEASE = "75ea111"
 TURNS = 3  # baselines and product take turns, and the best of each counts: other tenants only ever slow a run
 TOLERANCE = 0.01  # on the mean cost per round, which is over five standard errors on every workload
 
@@ -46,12 +47,12 @@ def _parsed(output: str) -> dict[str, float]:
     return dict(zip(("rate", "cost"), map(float, output.split()), strict=True))
 
 
-def c_baseline(name: str, lanes: int) -> dict[str, float]:
+def c_baseline(name: str, lanes: int, processor: str = "native") -> dict[str, float]:
     load = WORKLOADS[name]
     sizes = {"D": len(load["B"]), "K": len(load["K0"]), "H": load["memory"], "LANES": lanes}
     numbers = " ".join(str(entry) for key in ("A", "B", "K0") for row in load[key] for entry in row)
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", "-march=native", "-ffast-math", *(f"-D{key}={value}" for key, value in sizes.items())]
+        flags = ["-O3", f"-march={processor}", "-ffast-math", *(f"-D{key}={value}" for key, value in sizes.items())]
         call(["gcc", *flags, HERE / "bandit_control.c", "-lm", "-o", f"{folder}/a.out"])
         return fastest([_parsed(call([f"{folder}/a.out", SEEDS[name], ROUNDS], input=numbers)) for _ in range(2)])
 
@@ -113,16 +114,61 @@ def compiling() -> None:
             row(name, *(f"{product(name, seeds, 100, path='with comparator', **way)['compile']:.1f}" for way in ways))
 
 
+def held() -> None:
+    """XLA and gcc both held to AVX2."""
+    header("Workload", "Study, M/s", "C, M/s", "÷ C", "÷ C, LANES=16")
+    env = os.environ | {"XLA_FLAGS": "--xla_cpu_max_isa=AVX2"}
+    for name, seeds in SEEDS.items():
+        turns = [
+            (c_baseline(name, 1, "haswell"), product(name, seeds, env=env, repeats=1), c_baseline(name, 16, "haswell"))
+            for _ in range(TURNS - 1)
+        ]
+        scalar, ours, vector = (fastest(list(runs)) for runs in zip(*turns, strict=True))
+        require_agreement(name, "C", ours, scalar, TOLERANCE)
+        ratios = (f"{ours['rate'] / other['rate']:.2f}" for other in (scalar, vector))
+        row(name, ours["rate"] / 1e6, scalar["rate"] / 1e6, *ratios)
+
+
 def controllers() -> None:
-    header("Controller", *(f"{name}: speed ÷ blc (compiling, s)" for name in SEEDS))
-    reference: dict[str, float] = {}
-    for kind in (*FAST, "gpc", "bpc", "ebpc", "own"):
-        runs = {
-            name: product(name, seeds // 4, 50_000 if kind in FAST else 4096, kind=kind, repeats=1)
-            for name, seeds in SEEDS.items()
-        }
-        reference = reference or {name: run["rate"] for name, run in runs.items()}
-        row(kind, *(f"{run['rate'] / reference[name]:.2g} ({run['compile']:.1f})" for name, run in runs.items()))
+    """One tile of `medium`, with an empty cache, in turns with the first release."""
+    header("Controller", "Speed ÷ blc", "Speed ÷ release", "First result, s", "First result ÷ release")
+    with tempfile.TemporaryDirectory() as folder:
+        call(["git", "archive", "--output", f"{folder}/release.tar", RELEASE, "jbandit"], cwd=HERE.parents[1])
+        call(["tar", "-xf", "release.tar"], cwd=folder)
+        call([sys.executable, "-m", "compileall", "-q", folder, HERE.parents[1] / "jbandit"])
+        release, blc = os.environ | {"PYTHONPATH": folder}, 0.0
+        for kind in ("blc", "filters", "linear", "minibatch", "fitted-cost", "gpc", "bpc", "ebpc", "own"):
+            sides = [None] if kind == "filters" else [None, release]
+            repeats = 0 if kind == "fitted-cost" else 2
+            turns = [
+                [product("medium", 64, env=env, kind=kind, repeats=repeats, started=time.time()) for env in sides]
+                for _ in range(TURNS - 1)
+            ]
+            rates = [max(run["rate"] for run in runs) for runs in zip(*turns, strict=True)]
+            waits = [min(run["wait"] for run in runs) for runs in zip(*turns, strict=True)]
+            if len(sides) > 1:  # fitted-cost has gained a leash, and the others keep their numbers
+                require_agreement(kind, "the release", *turns[0], TOLERANCE if kind == "fitted-cost" else 1e-4)
+            blc = blc or rates[0]
+            faster, sooner = (f"{pair[0] / pair[1]:.2f}" if len(sides) > 1 else "new" for pair in (rates, waits))
+            row(kind, f"{rates[0] / blc:.2g}", faster, waits[0], sooner)
+
+
+def paths() -> None:
+    header("Workload", "simulate ÷ study, time", "32 settings of 4 seeds ÷ 128 seeds, time")
+    for name in ("small", "medium"):
+        with tempfile.TemporaryDirectory() as cache:
+            way = cached(cache)
+            turns = [
+                (
+                    product(name, 4096, 10_000, path="simulate", repeats=1, **way),
+                    product(name, 4096, 10_000, repeats=1, **way),
+                    product(name, 4, kind="sweep", repeats=4, **way),
+                    product(name, 128, repeats=4, **way),
+                )
+                for _ in range(TURNS - 1)
+            ]
+        simulated, study, swept, plain = (min(run["seconds"] for run in runs) for runs in zip(*turns, strict=True))
+        row(name, f"{simulated / study:.2f}", f"{swept / plain:.2f}")
 
 
 def scaling() -> None:
@@ -148,6 +194,6 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (core, compiling, controllers, scaling)}
+    parts = {part.__name__: part for part in (core, held, controllers, paths, compiling, scaling)}
     for chosen in [parts[name] for name in sys.argv[1:] or parts]:
         chosen()

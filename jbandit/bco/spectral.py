@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jbandit.numerics.lanes import add_up, dot, pad_rank, stored
+from jbandit.numerics.lanes import add_up, dot, pad_rank, stored, together
+from jbandit.numerics.settings import full_products
 
 # Jacobi sweeps that reach rounding error, by the side rounded up to a power of two: (float32, float64).
 _SWEEPS = {4: (4, 6), 8: (7, 10)}
@@ -23,9 +24,11 @@ def clip_singular_values(blocks: Array, radius: Array) -> Array:
     if side > max(_SWEEPS):
         return _clip_by_svd(blocks, radius)
     blocks = stored(blocks)
+    if side == 2:
+        return _clip_two_rows(blocks, radius * radius)
     columns = jnp.moveaxis(blocks, (2, 1), (0, 1))
     gram = stored(dot(columns[:, :, None], columns[:, None]))  # [side, side, n, ...]
-    excess = {1: _excess_of_one, 2: _excess_of_two}.get(side, _excess_by_rotations)(gram, radius * radius)
+    excess = (_excess_of_one if side == 1 else _excess_by_rotations)(gram, radius * radius)
     excess = jnp.moveaxis(stored(excess), 2, 0)
     return blocks - add_up(excess[:, :, b : b + 1] * blocks[:, b : b + 1] for b in range(side))
 
@@ -34,14 +37,17 @@ def _excess_of_one(gram: Array, limit: Array) -> Array:
     return _cut(gram[0, 0], limit)[None, None]
 
 
-def _excess_of_two(gram: Array, limit: Array) -> Array:
+def _clip_two_rows(blocks: Array, limit: Array) -> Array:
     """Any function of a 2 x 2 matrix is a combination of the identity and the matrix less its mean eigenvalue."""
-    mean, unit = (gram[0, 0] + gram[1, 1]) / 2, _unit(gram)
-    reach = _hypot((gram[0, 0] - gram[1, 1]) / (2 * unit), gram[0, 1] / unit) * unit
-    larger, smaller = _cut(mean + reach, limit), _cut(mean - reach, limit)
-    identity = pad_rank(np.eye(2, dtype=gram.dtype), gram.ndim)
-    axes = (gram - identity * mean[None, None]) / jnp.maximum(reach, jnp.finfo(gram.dtype).tiny)[None, None]
-    return (identity * (larger + smaller)[None, None] + axes * (larger - smaller)[None, None]) / 2
+    p, q = jnp.moveaxis(blocks, (1, 2), (0, 1))
+    first, overlap, second = together(dot(p, p), dot(p, q), dot(q, q))
+    mean, half = (first + second) / 2, (first - second) / 2
+    unit, signs = jnp.where(mean == 0, 1, mean), pad_rank(np.array([1, -1], blocks.dtype), mean.ndim)
+    reach = stored(_hypot(half / unit, overlap / unit) * unit)
+    larger, smaller = stored(_cut(mean[None] + signs[..., None] * reach[None], limit[None]))
+    slope = stored((larger - smaller) / jnp.maximum(2 * reach, jnp.finfo(blocks.dtype).tiny))
+    own = stored(((larger + smaller) / 2)[:, None] + signs[None] * (slope * half)[:, None])
+    return blocks - own[:, :, None] * blocks - stored(slope * overlap)[:, None, None] * blocks[:, ::-1]
 
 
 def _excess_by_rotations(gram: Array, limit: Array) -> Array:
@@ -131,7 +137,7 @@ def _excess_by_svd_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Arra
     both, one = (over_a > 0) & (over_b > 0), (over_a > 0) != (over_b > 0)
     slopes = jnp.where(both, radius[..., None] * over_a * over_b, (g_a - g_b) / jnp.where(one, a - b, 1))
     slopes /= jnp.where(both | one, a + b, 1)
-    with jax.default_matmul_precision("highest"):
+    with full_products():
         turned = left.mT @ change
         cross = turned @ right.mT * b
         inner = slopes * (cross + cross.mT) * b

@@ -3,7 +3,6 @@
 import math
 from typing import Any, ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -126,9 +125,9 @@ class GPC(Based):
         if not hasattr(feedback, "cost_function"):
             raise InputError("GPC needs the cost function. Give it FullFeedback(*feedback, cost_function).")
         reached, under_K0 = self._reached(plant, state)
-        cost, pull_back = jax.vjp(feedback.cost_function, *reached)
+        cost, slopes = ideal.slopes_of(feedback.cost_function, *reached)
         costs = (cost, feedback.cost_function(*under_K0)) if under_K0 else ()
-        return self._descend(plant, state, pull_back(jnp.ones_like(cost)), costs, jnp.asarray(feedback.t), feedback.w)
+        return self._descend(plant, state, slopes, costs, jnp.asarray(feedback.t), feedback.w)
 
     def updates(self, state: GPCState) -> Array:
         return state.updates
@@ -153,7 +152,11 @@ class GPC(Based):
     def _descend(self, plant: Plant, state: GPCState, slopes: Any, costs: Any, t: Array, w: Array) -> GPCState:
         surrogate, basis = self._ideal(plant), self._basis(plant)
         gradient = surrogate.pull_back(state.past, *slopes)
-        move, optimiser = descent(self.optimiser, gradient, state.optimiser, state.M)
-        step, scale = own_step(basis, state.scale, state.M, gradient, *costs) if costs else (self.step_size, ())
-        M = self._balls(plant, self.radii).project(state.M + scaled(step, move))
+        step, scale = own_step(basis, state.scale, state.M, gradient, *costs) if costs else (None, ())
+        M, optimiser = self._moved(plant, state.M, state.optimiser, gradient, step)
         return GPCState(surrogate.advance(state.past, t, w), M, optimiser, state.updates + 1, scale)
+
+    def _moved(self, plant: Plant, M: Array, optimiser: Any, gradient: Array, step: Any = None) -> tuple[Array, Any]:
+        move, optimiser = descent(self.optimiser, gradient, optimiser, M)
+        moved = M + scaled(self.step_size if step is None else step, move)
+        return self._balls(plant, self.radii).project(moved), optimiser

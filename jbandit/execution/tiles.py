@@ -150,7 +150,7 @@ def _shared(function: Callable[..., Any], given: Any, device: Any) -> "_Program"
     leaves, structure = jax.tree.flatten(given)
     signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), device
     with _guard:
-        return _program(compiled(function, given[1], device.platform), signature)
+        return _program(compiled(function, given[1], device.platform, brief=function is _begin), signature)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.numerics.pytree import Numeric, is_traced
+from jbandit.numerics.settings import full_products
 
 T = TypeVar("T")
 
@@ -102,7 +103,7 @@ def each(function: Callable[..., T], *arrays: Any) -> T:
 
 def each_seed(function: Callable[..., T], like: Array, *arrays: Any) -> T:
     """`function`, which is written for one seed and may factorise matrices, for seeds in the shape of `like`."""
-    with jax.default_matmul_precision("highest"), jax.numpy_rank_promotion("allow"):
+    with full_products(), jax.numpy_rank_promotion("allow"):
         if not like.ndim:
             return function(*arrays)
         results = each(function, *jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), arrays))

@@ -1,15 +1,28 @@
 """The discrete Lyapunov equation, by doubling."""
 
+import functools
+from typing import Any
+
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jbandit.numerics.lanes import matvec
 from jbandit.numerics.sharding import varying_like
 
 
 def summed(loop: Array, stage: Array, doublings: int) -> tuple[Array, Array]:
     """The sum of (loop^t)' stage loop^t over 2^`doublings` rounds, and the power of the loop that it stops at."""
 
-    def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        P, power = carry
-        return P + power.T @ P @ power, power @ power
+    def run(times: Any, unroll: int, first: tuple[Array, Array]) -> tuple[Array, Array]:
+        def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            P, power = carry
+            return P + times(times(power.T, P), power), times(power, power)
 
-    return lax.fori_loop(0, doublings, double, varying_like((stage, loop), stage, loop))
+        return lax.fori_loop(0, doublings, double, first, unroll=unroll)
+
+    # On a GPU each library call is a launch, while small products that are written out fuse.
+    return lax.platform_dependent(
+        varying_like((stage, loop), stage, loop),
+        cpu=functools.partial(run, jnp.matmul, 1),
+        default=functools.partial(run, matvec, 4),
+    )

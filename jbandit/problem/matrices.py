@@ -11,6 +11,7 @@ from jax import Array, lax
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.pytree import Numeric, is_traced
+from jbandit.numerics.settings import full_products
 
 
 def system_matrices(A: Numeric, B: Numeric) -> tuple[Any, Any]:
@@ -54,7 +55,7 @@ def _exponential(M: Array) -> Array:
     """By scaling and squaring exp(M) - I. JAX's expm squares exp(M), which loses entries much smaller than others."""
     halvings = jnp.maximum(jnp.ceil(jnp.log2(lax.stop_gradient(jnp.abs(M).sum(1).max()))) + 1, 0)
     small, eye = M * 0.5**halvings, jnp.eye(len(M), dtype=M.dtype)
-    with jax.default_matmul_precision("highest"):
+    with full_products():
         E = lax.scan(lambda E, n: (small @ (eye + E) / n, None), 0 * M, jnp.arange(16, 0, -1, dtype=M.dtype))[0]
 
         def square(E: Array, step: Array) -> tuple[Array, None]:

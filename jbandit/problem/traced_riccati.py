@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.numerics.lyapunov import summed
+from jbandit.numerics.settings import full_products
 
 DOUBLINGS = 40  # sums over rounds look 2^40 ahead
 MOST_STEPS = 60
@@ -19,7 +20,7 @@ def traced_gain(A: Array, B: Array, Q: Array, R: Array) -> Array:
     Newton's method (Hewer, 1971) converges from any stabilising gain. Only its last two steps are differentiated,
     each through one Lyapunov equation. As it converges quadratically, that gives exact derivatives up to the third.
     """
-    with jax.default_matmul_precision("highest"):
+    with full_products():
         system = A, B, (Q + Q.T) / 2, (R + R.T) / 2
         still, eps = lax.stop_gradient(system), float(jnp.finfo(A.dtype).eps)
 

@@ -20,16 +20,26 @@ def platform() -> str:
     return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
-def compiled(function: Callable[..., Any], controller: Any = None, kind: str | None = None) -> Callable[..., Any]:
-    """`jax.jit` with the options for a controller and a platform. The result cannot be called under another `jit`."""
-    return _compiled(function, (kind or platform()) == "cpu", getattr(controller, "_many_small_steps", False))
+def compiled(
+    function: Callable[..., Any], controller: Any = None, kind: str | None = None, *, brief: bool = False
+) -> Callable[..., Any]:
+    """`jax.jit` with the options for a controller and a platform. The result cannot be called under another `jit`.
+
+    A `brief` function takes far longer to compile than to run.
+    """
+    hasty = brief or getattr(controller, "_many_small_steps", False)
+    return _compiled(function, (kind or platform()) == "cpu", hasty)
 
 
 @functools.cache
-def _compiled(function: Callable[..., Any], for_cpu: bool, many_small_steps: bool) -> Callable[..., Any]:
-    # The older code generator takes half the time, and is slower only in long loops.
-    older = {name: False for name in ["xla_cpu_use_fusion_emitters"] * many_small_steps if _accepted(name, False)}
-    return jax.jit(function, compiler_options=_options() | older if for_cpu else {})
+def _compiled(function: Callable[..., Any], for_cpu: bool, hasty: bool) -> Callable[..., Any]:
+    return jax.jit(function, compiler_options=_options() | (_hasty() if hasty else {}) if for_cpu else {})
+
+
+@functools.cache
+def _hasty() -> dict[str, Any]:
+    """The older code generator with fewer passes takes under half the time, and is slower only in long loops."""
+    return _accepted({"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1})
 
 
 @functools.cache
@@ -39,13 +49,13 @@ def _options() -> dict[str, Any]:
     if jax.__version_info__ < (0, 11):
         # The first pass drops the barriers of `stored` before they can act. The second fails on those that stay.
         wanted["xla_disable_hlo_passes"] = "cse_barrier_expander,small-while-loop-hoisting"
-    return {name: value for name, value in wanted.items() if _accepted(name, value)}
+    return _accepted(wanted)
 
 
-def _accepted(name: str, value: Any) -> bool:
+def _accepted(options: dict[str, Any]) -> dict[str, Any]:
     try:
         with on_the_cpu():
-            jax.jit(lambda: 0).lower().compile({name: value})
+            jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:
-        return False
-    return True
+        return {name: value for name, value in options.items() if len(options) > 1 and _accepted({name: value})}
+    return options

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jbandit.controllers.dap import FixedPolicy
 from jbandit.controllers.fitted_cost import FittedCost
+from jbandit.controllers.gpc import GPC
 from jbandit.controllers.linear import Linear
 from jbandit.controllers.protocol import Controller
 from jbandit.controllers.scheduled import Scheduled
@@ -23,6 +24,7 @@ from jbandit.numerics.subclasses import behaves_as_built, overridden
 from jbandit.numerics.summation import Total
 from jbandit.problem.adaptive import is_adaptive
 from jbandit.problem.problem import Problem
+from jbandit.simulation.descending import DescendingRollout
 from jbandit.simulation.fast import FastRollout
 from jbandit.simulation.plain import PlainRollout
 from jbandit.simulation.planned import PlannedRollout
@@ -58,6 +60,8 @@ def rollout_of(problem: Problem, controller: Controller, seeds: Array, fast: boo
             return FastRollout(problem, controller, seeds)
         if isinstance(controller, FittedCost) and controller.block % PlannedRollout.length == 0:
             return PlannedRollout(problem, controller, seeds)
+        if type(controller) is GPC and controller.basis == "lags" and controller.lookback is None:
+            return DescendingRollout(problem, controller, seeds)
     return PlainRollout(problem, controller, seeds)
 
 

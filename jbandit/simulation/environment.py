@@ -1,5 +1,6 @@
 """The plant and its adversary, without a controller. Everything that plays a round plays it here."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -58,10 +59,17 @@ class Lanes:
         step = self.plant.advance if behaves_as_built(self.plant) else over_lanes(self.plant.step)
         return step(x, u, w), w, c
 
-    def play_linear(self, t: Array, x: Array, K: Array, term: Array | None, w: Array) -> tuple[Array, ...]:
+    def cost_in(self, t: Array) -> Callable[[Array, Array], Array]:
+        """Round t's cost function, for a controller with full information."""
+        return lambda x, u: charge(self.problem.cost, t[None], x, u, self.cost_stream)
+
+    def play_linear(
+        self, t: Array, x: Array, K: Array, term: Array | None, w: Array, last: Array | None = None
+    ) -> tuple[Array, ...]:
         """Rounds `t [n]` of `play` under u = -Kx + `term [k, n, lanes]`, against an oblivious adversary.
 
-        Gives the next state, and each round's x, u and cost. Only the closed loop has to go round by round.
+        Gives the state after them or after `last`, and each round's x, u and cost. Only the closed loop has to go round
+        by round.
         """
         loop = self.plant.closed_loop(K)
 
@@ -75,10 +83,11 @@ class Lanes:
         given = jax.tree.map(lambda a: a.swapaxes(0, 1), (w, term) if written_out else (stored(push(w, term)), None))
         x, states = lax.scan(step, x, given, unroll=written_out or 2)
         states = states.swapaxes(0, 1)
-        u = -matvec(K, states) if term is None else term - matvec(K, states)
-        return x, states, u, charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
+        return self._charged(t, x, states, -matvec(K, states) if term is None else term - matvec(K, states), last)
 
-    def play_own_gains(self, t: Array, x: Array, K: Array, term: Array, w: Array) -> tuple[Array, ...]:
+    def play_own_gains(
+        self, t: Array, x: Array, K: Array, term: Array, w: Array, last: Array | None
+    ) -> tuple[Array, ...]:
         """`play_linear` with a gain `[k, d, lanes]` for each seed."""
 
         def step(x: Array, given: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
@@ -87,7 +96,12 @@ class Lanes:
 
         x, played = lax.scan(step, x, stored((term.swapaxes(0, 1), w.swapaxes(0, 1))), unroll=4)
         states, u = (a.swapaxes(0, 1) for a in played)
-        return x, states, u, charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
+        return self._charged(t, x, states, u, last)
+
+    def _charged(self, t: Array, end: Array, states: Array, u: Array, last: Array | None) -> tuple[Array, ...]:
+        if last is not None:
+            end = jnp.where(last == t[-1], end, lax.dynamic_index_in_dim(states, last - t[0] + 1, 1, keepdims=False))
+        return end, states, u, charge(self.problem.cost, t[:, None], states, u, self.cost_stream)
 
 
 @exportable

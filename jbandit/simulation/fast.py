@@ -7,7 +7,7 @@ is fed, all seeds are updated together, and it is rolled again with the new poli
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jbandit.controllers.linear import Linear
 from jbandit.controllers.scheduled import Scheduled, ScheduledState
@@ -55,9 +55,7 @@ class FastRollout(Rollout):
         live: Any = n if last is None else last - t[0] + 1
 
         def roll(w: Array, term: Array | None) -> tuple[Array, Block]:
-            end, states, u, c = self.environment.play_linear(t, x, self.gain, term, w)
-            if last is not None:
-                end = jnp.where(live == n, end, lax.dynamic_index_in_dim(states, live, 1, keepdims=False))
+            end, states, u, c = self.environment.play_linear(t, x, self.gain, term, w, last)
             return end, Block(states, u, w, c, jnp.zeros(c.shape, bool), None)
 
         if isinstance(self.controller, Linear):

@@ -30,14 +30,13 @@ class PlannedRollout(PlainRollout):
 
         later = jax.vmap(probe_after, (None, 0, 1), 1)(learned, t[:-1], w[:, :-1])
         term = offset[:, None] + jnp.concatenate([probe[:, None], later], axis=1) + basis.terms(feedforward, history)
-        end, states, u, c = self.environment.play_own_gains(t, x, gain, term, w)
+        end, states, u, c = self.environment.play_own_gains(t, x, gain, term, w, last)
         samples = _written(samples, t[0] - 1, jnp.concatenate([states, u, w, c[None]]).swapaxes(0, 1), live)
 
         final = t[0] + live - 1
         after = self.controller._learn_if_due(plant, learned, samples, final, live > 0)
         next_probe = probe_after(after, final, lax.dynamic_index_in_dim(w, jnp.maximum(live - 1, 0), 1, keepdims=False))
         if last is not None:
-            end = jnp.where(live == n, end, lax.dynamic_index_in_dim(states, live, 1, keepdims=False))
             next_probe = choose(live > 0, next_probe, probe)
         updated = (t == final)[:, None] & (after.updates > learned.updates)[None]
         block = Block(states, u, w, c, updated, jnp.repeat(learned.response[..., None, :], n, axis=-2))

@@ -121,7 +121,7 @@ def _resolve(study: Study, store: Store | None, progress: Progress, checked: lis
     # The study's identity does not cover users' code, so what depends on any has that in its name.
     own = f" {fingerprint(study.comparator)}" if "given" in study.comparator else ""
     comparator = kept(f"comparator{own}", lambda: comparator_records(study, progress))
-    resolved = Resolved(comparator, {})
+    resolved, searches = Resolved(comparator, {}), any(entry.tuning == "auto" for entry in study.entries)
     # A mistake in the constants of any other controller shows before a search is paid for.
     for i, entry in sorted(enumerate(study.entries), key=lambda pair: pair[1].tuning == "auto"):
         compute = functools.partial(controller_records, study, entry, comparator, progress)
@@ -131,7 +131,8 @@ def _resolve(study: Study, store: Store | None, progress: Progress, checked: lis
             )
             compute = functools.partial(kept, f"controller-{i}{own}", compute)
         resolved.controller[entry.name] = compute()
-        _playable(study, i, resolved, study.horizons[-1], checked)
+        if searches:
+            _playable(study, i, resolved, study.horizons[-1], checked)
     return resolved
 
 
