@@ -52,7 +52,13 @@ def c_baseline(name: str, lanes: int, processor: str = "native") -> dict[str, fl
     sizes = {"D": len(load["B"]), "K": len(load["K0"]), "H": load["memory"], "LANES": lanes}
     numbers = " ".join(str(entry) for key in ("A", "B", "K0") for row in load[key] for entry in row)
     with tempfile.TemporaryDirectory() as folder:
-        flags = ["-O3", f"-march={processor}", "-ffast-math", *(f"-D{key}={value}" for key, value in sizes.items())]
+        flags = [
+            "-O3",
+            f"-march={processor}",
+            "-ffast-math",
+            "-Wno-psabi",
+            *(f"-D{key}={value}" for key, value in sizes.items()),
+        ]
         call(["gcc", *flags, HERE / "bandit_control.c", "-lm", "-o", f"{folder}/a.out"])
         return fastest([_parsed(call([f"{folder}/a.out", SEEDS[name], ROUNDS], input=numbers)) for _ in range(2)])
 
