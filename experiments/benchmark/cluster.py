@@ -43,8 +43,9 @@ def main(*counts: int) -> None:
     timed(100, None)
     threads = timed(ROUNDS // 4, None)[0] * 4
     print("| Workers | Time ÷ threads' | Turns | Client and scheduler, ms a turn |\n|---|---|---|---|")
-    for count in counts or (2, 32):
-        cluster = LocalCluster(count, threads_per_worker=1, memory_limit=0, dashboard_address=None)
+    for count in counts or (2, 8, 32):
+        options = {"memory_limit": 0, "dashboard_address": None, "preload": "jbandit.study.cluster"}
+        cluster = LocalCluster(count, threads_per_worker=1, **options)
         with cluster, Client(cluster) as client:
             timed(100, client)  # every worker compiles
             seconds, work, turns = timed(ROUNDS, client)

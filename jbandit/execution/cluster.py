@@ -104,6 +104,9 @@ def dask_setup(worker: Any) -> None:
     """Dask calls this when a worker starts with `--preload jbandit.study.cluster`."""
     # Workers on one machine may share a GPU, and JAX would give most of it to the first.
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    # XLA would give every worker a thread for each core, and their waiting for each other nearly halves the speed.
+    if getattr(getattr(worker, "state", None), "nthreads", None) == 1:
+        os.environ.setdefault("PJRT_NPROC", "1")
     # Ctrl-C reaches every process of the terminal. The parent closes its workers in good order.
     if multiprocessing.parent_process() is not None:
         signal.signal(signal.SIGINT, signal.SIG_IGN)

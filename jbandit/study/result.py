@@ -1,10 +1,13 @@
 """The result file: saving, opening and merging."""
 
+import contextlib
 import json
 import os
+import sys
 import tomllib
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import tomli_w
@@ -20,11 +23,18 @@ def save_result(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Write a result as netCDF-4. Whatever happens, `path` holds either the whole old file or the whole new one."""
     path = Path(path).resolve()
     # HDF5 can crash the process when the disk fills under it, so it writes to memory.
-    content = result.to_netcdf(engine="h5netcdf")
+    with _without_the_cluster():
+        content = result.to_netcdf(engine="h5netcdf")
     try:
         atomic.replace(path, content)
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Mend that and run the same command again.") from None
+
+
+def _without_the_cluster() -> contextlib.AbstractContextManager[Any]:
+    """Beside a default Dask client, xarray locks each write through the scheduler, which can fail or be gone."""
+    dask = sys.modules.get("dask")
+    return contextlib.nullcontext() if dask is None else dask.config.set(scheduler="synchronous")
 
 
 def open_result(path: str | os.PathLike[str]) -> xr.Dataset:

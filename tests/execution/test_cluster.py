@@ -3,9 +3,11 @@ import socket
 import sys
 import threading
 
+import dask
 import numpy as np
 import psutil
 import pytest
+import xarray as xr
 from job_cases import NOISY, STEADY, Dither, hurry, long_job, steady_cost
 
 from jbandit import Controller, InputError, Problem, pytree
@@ -15,6 +17,7 @@ from jbandit.execution.cluster import connect
 from jbandit.execution.jobs import Job, run_jobs
 from jbandit.execution.store import Store
 from jbandit.problem import CustomCost, Sum, Trace
+from jbandit.study.result import save_result
 
 pytestmark = pytest.mark.xdist_group("cluster")
 
@@ -58,6 +61,17 @@ def test_a_users_own_classes_travel_and_compile_once_on_each_worker(client, monk
     np.testing.assert_allclose(free.curve, [steady_cost(rounds)] * 512, rtol=1e-14)
     np.testing.assert_allclose(deadbeat.curve, [1.25 * (rounds - 1)] * 512, rtol=1e-14)
     assert list(client.run(lambda: os.environ.get("JBANDIT_TEST_TRACES")).values()) == [".", "."]
+
+
+def test_a_worker_of_one_thread_gives_xla_one(client):
+    assert set(client.run(lambda: os.environ["PJRT_NPROC"]).values()) == {"1"}
+
+
+def test_saving_a_result_needs_no_lock_from_a_default_client(client, tmp_path, monkeypatch):
+    monkeypatch.setattr("distributed.Lock.acquire", lambda *_, **__: pytest.fail("It asked the scheduler."))
+    with dask.config.set(scheduler=client):
+        save_result(xr.Dataset({"regret": ("seed", [1.0, 2.0])}), tmp_path / "a.nc")
+    assert xr.load_dataset(tmp_path / "a.nc")["regret"].sum() == 3
 
 
 def test_workers_on_one_machine_take_different_devices(client):
