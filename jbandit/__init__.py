@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jbandit.numerics.pytree import pytree
     from jbandit.problem.plant import Plant
     from jbandit.problem.problem import Problem
+    from jbandit.problem.sensor import Sensor
     from jbandit.simulation.environment import Environment
     from jbandit.simulation.simulate import simulate
     from jbandit.study.run import run_study
@@ -34,6 +35,7 @@ __all__ = [
     "InputError",
     "Plant",
     "Problem",
+    "Sensor",
     "autotune",
     "load_study",
     "pytree",
@@ -49,6 +51,7 @@ _HOMES = {
     "InputError": "errors",
     "Plant": "problem.plant",
     "Problem": "problem.problem",
+    "Sensor": "problem.sensor",
     "autotune": "tuning.autotune",
     "load_study": "study.schema.study",
     "run_study": "study.run",

@@ -26,6 +26,8 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
     `reset(seed=s)` plays seed s, and `options={"x0": ...}` sets the first state. The last round sets `truncated`.
     It computes in JAX's default float as it was when it was made. A run that overflows sets `terminated`, with a
     reward of -inf. `info` holds the round `t` and its disturbance `w`.
+
+    With a sensor, the observation is the estimate. `info` then holds the reading `y`, and `w` is the estimate's.
     """
 
     def __init__(self, problem: Problem, horizon: int) -> None:
@@ -49,7 +51,7 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         seed = int(self.np_random.integers(2**31)) if seed is None else seed
         with jax.enable_x64(self._dtype == np.float64):
             self._state = self._environment.init(seed, (options or {}).get("x0"))
-        return np.array(self._state.x), {"seed": seed}
+        return np.array(self._state.x), {"seed": seed} | _reading(self._state)
 
     def step(self, action: np.ndarray) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._state is None:
@@ -59,4 +61,9 @@ class ControlEnv(gymnasium.Env[np.ndarray, np.ndarray]):
         x, cost, t = np.array(state.x), float(feedback.cost), int(feedback.t)
         overflowed, truncated = not (np.isfinite(cost) and np.isfinite(x).all()), t == self._horizon
         self._state = None if overflowed or truncated else state
-        return x, -np.inf if overflowed else -cost, overflowed, truncated, {"t": t, "w": np.array(feedback.w)}
+        info = {"t": t, "w": np.array(feedback.w)} | _reading(state)
+        return x, -np.inf if overflowed else -cost, overflowed, truncated, info
+
+
+def _reading(state: EnvironmentState) -> dict[str, Any]:
+    return {} if state.y is None else {"y": np.array(state.y)}

@@ -11,7 +11,7 @@ from jbandit.bco.schedule import Schedule
 from jbandit.bco.self_scaled import SelfScaled
 from jbandit.errors import InputError
 from jbandit.numerics import checks
-from jbandit.numerics.pytree import choose, exportable, is_traced, pytree, static
+from jbandit.numerics.pytree import Numeric, choose, exportable, is_traced, pytree, static
 from jbandit.numerics.streams import Stream
 
 # The baseline is the plain mean of this many feedbacks, and then forgets at that rate so that it follows the learner.
@@ -103,8 +103,19 @@ class Reduction:
         """For the learner that can use it: a mean over more rounds is more precise, up to a point."""
         if not (self.average and isinstance(self.learner, SelfScaled)):
             return ()
-        frames_averaged = (when - state.last_update - self.settle).astype(state.baseline.dtype) / self.schedule.frame
+        gap = jnp.asarray(getattr(self.schedule, "period", self.schedule.frame), state.baseline.dtype)
+        frames_averaged = (when - state.last_update - self.settle).astype(gap.dtype) / gap
         return (jnp.clip(frames_averaged, 0, 3) / 1.8,)
+
+
+@pytree
+class TracedReduction(Reduction):
+    """For a `settle` that is known only during the run."""
+
+    settle: Numeric = 0
+
+    def __post_init__(self) -> None:
+        pass
 
 
 def _centred(feedback: Array, baseline: Array, updates: Array) -> tuple[Array, Array]:

@@ -63,6 +63,20 @@ class RandomSchedule:
 
 
 @pytree
+class TracedSchedule(RandomSchedule):
+    """For an N that is known only during the run. Its rounds must be stepped one at a time."""
+
+    memory: Numeric
+
+    def __post_init__(self) -> None:
+        pass
+
+    def lasts(self, word: Array, length: Array) -> Array:
+        survival = jnp.exp(length.astype(jnp.float32) * jnp.log1p(-1 / self.memory.astype(jnp.float32)))
+        return (length == 0) | (word[None].astype(jnp.float32) / 2.0**32 < survival)
+
+
+@pytree
 class PeriodicSchedule:
     """Update at rounds `period`, 2 `period`, ... An oblivious adversary can aim at these, so the bounds fail.
 

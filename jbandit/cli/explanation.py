@@ -1,5 +1,6 @@
 """`jbandit explain` as text."""
 
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ from jbandit.study.schema.limits import readable_size
 
 _NOT_SETTINGS = (
     *("name", "kind", "tuning", "horizon", "bound", "low_order", "constants", "notes", "beats_K0"),
-    *("learns", "learning_horizon", "comparator_within_radii"),
+    *("learns", "learning_horizon", "comparator_within_radii", "model", "probing_rounds"),
 )
 
 
@@ -22,8 +23,11 @@ def describe(found: dict[str, Any]) -> str:
         f"\nPlant: d = {d}, k = {k}, in discrete time, with u = -K0 x",
         *(_matrix(name, plant[name]) for name in ("A", "B", "K0", "x0") if plant[name] is not None),
         f"  A - B K0 has spectral radius {plant['spectral_radius']:.8g}. {_certificate(plant)}",
+        *_sensor(found["sensor"]),
         "\nThe paper's assumptions",
         *(f"  {'holds' if a['holds'] else 'FAILS'}  {a['name']}: {a['detail']}" for a in found["assumptions"]),
+        *["\nWhat is left of its guarantees"] * bool(found["guarantees"]),
+        *(textwrap.fill(text, 118, initial_indent="  ", subsequent_indent="    ") for text in found["guarantees"]),
         f"\nComparator: {found['comparators'][0]['kind']}",
         *(line for comparator in found["comparators"] for line in _comparator(comparator)),
         "\nControllers",
@@ -43,6 +47,14 @@ def _file(found: dict[str, Any]) -> Iterator[str]:
     for column in found["columns"]:
         low, high, mean = (_value(column[key]) for key in ("low", "high", "mean"))
         yield f"  column   {column['name']}: from {low} to {high}, mean {mean}"
+
+
+def _sensor(found: dict[str, Any] | None) -> Iterator[str]:
+    if found is not None:
+        yield "\nSensor: y = Cx + v. Controllers and the comparator act on the estimate p + L (y - Cp)"
+        yield from (_matrix(name, found[name]) for name in "CLWV" if found[name] is not None)
+        kalman = "" if found["W"] is None else "L is the Kalman gain for W and V. "
+        yield f"  {kalman}A - LCA has spectral radius {found['spectral_radius']:.8g}."
 
 
 def _matrix(name: str, matrix: Any) -> str:
@@ -69,6 +81,15 @@ def _controller(found: dict[str, Any]) -> Iterator[str]:
     yield f"  {found['name']} ({found['kind']}, {found['tuning']}) at T = {found['horizon']:,}"
     if settings:
         yield f"    {_pairs(settings)}"
+    if "model" in found:
+        A, B, radius = found["model"].values()
+        yield f"    Its model has A = {_value(A)} and B = {_value(B)}, where A - B K0 has spectral radius {radius:.6g}."
+    if (rounds := found.get("probing_rounds")) is not None:
+        yield (
+            f"    It probes for {rounds:,} rounds."
+            if rounds
+            else "    There are too few rounds to fit, so it plays K0."
+        )
     if found["tuning"] == "auto" and "beats_K0" not in found:
         yield "    A pilot search will find its other constants. --search runs it now."
     if found.get("beats_K0") is False:

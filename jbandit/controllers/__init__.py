@@ -8,8 +8,15 @@ from jbandit.controllers.dap import FixedPolicy as FixedPolicy
 from jbandit.controllers.ebpc import EBPC as EBPC
 from jbandit.controllers.fitted_cost import FittedCost as FittedCost
 from jbandit.controllers.gpc import GPC as GPC
+from jbandit.controllers.identifying import Identifying as Identifying
 from jbandit.controllers.linear import Linear as Linear
 from jbandit.controllers.minibatch import Minibatch as Minibatch
+from jbandit.controllers.plant_keys import take_plant_keys as _take_plant_keys
+from jbandit.controllers.settings import KINDS as _KINDS
+from jbandit.controllers.with_model import WithModel as WithModel
+
+for _kind in _KINDS.values():
+    _take_plant_keys(_kind)
 
 if not TYPE_CHECKING:
-    __all__ = sorted(name for name, value in globals().items() if isinstance(value, type))
+    __all__ = sorted(name for name, value in globals().items() if isinstance(value, type) and name[0] != "_")

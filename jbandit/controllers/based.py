@@ -10,6 +10,7 @@ import jax
 from jbandit.bco.domains import SpectralBalls
 from jbandit.controllers.protocol import Controller
 from jbandit.controllers.settings import Code, Key, Whole
+from jbandit.controllers.wrapping import Wrapper
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import by_lane
@@ -90,6 +91,6 @@ def for_plant(controller: Any, plant: Plant) -> Any:
     """`controller`, with the filters of all its parts designed. Call it before the plant is traced or rounded."""
 
     def is_based(node: Any) -> bool:
-        return isinstance(node, Based)
+        return isinstance(node, Based | Wrapper)
 
     return jax.tree.map(lambda node: node.for_plant(plant) if is_based(node) else node, controller, is_leaf=is_based)

@@ -6,8 +6,8 @@ from typing import Annotated, Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from jbandit.bco.reduction import Reduction
-from jbandit.bco.schedule import PeriodicSchedule, RandomSchedule
+from jbandit.bco.reduction import Reduction, TracedReduction
+from jbandit.bco.schedule import PeriodicSchedule, RandomSchedule, TracedSchedule
 from jbandit.bco.self_scaled import SelfScaled
 from jbandit.controllers.one_point import OnePointPolicy, OnePointRanges
 from jbandit.controllers.ranges import Point, Scales
@@ -17,9 +17,9 @@ from jbandit.numerics.pytree import added, assign, is_traced, pytree, static
 from jbandit.problem.plant import Plant
 
 
-def _frame(wait: int, average: bool) -> int:
+def _frame(wait: Any, average: bool) -> Any:
     """The schedule's N over filters. A single cost needs no time to be averaged over."""
-    return wait if average else max(4, wait // 2)
+    return wait if average else (max if isinstance(wait, int) else jnp.maximum)(4, wait // 2)
 
 
 class _Ranges(OnePointRanges):
@@ -84,17 +84,23 @@ class BLC(OnePointPolicy):
                 f"base_learner plays points of shape {self._shape()}, but the plant needs policies of shape "
                 f"(H, {plant.inputs}, {plant.states})."
             )
-        basis, scheduled = self._basis(plant), RandomSchedule if self.schedule == "random" else PeriodicSchedule
+        basis = self._basis(plant)
         if self.basis == "lags":
             gap, settle = 2 * basis.memory + 2, basis.memory
         else:
             gap, settle = (frame := _frame(basis.wait, self.average)), frame // 2
+        known = isinstance(gap, int)  # a fitted plant's wait is traced
+        if self.schedule == "random":
+            schedule: Any = (RandomSchedule if known else TracedSchedule)(gap)
+        else:
+            schedule = PeriodicSchedule(gap, 0 if known else 1)
+        reduction = Reduction if known else TracedReduction
         if self.base_learner is None and self.step_size is None:
             ball = self._balls(plant, self.radii)
             own = SelfScaled(ball, jnp.asarray(basis.bank.slack, plant.dtype), self.baseline)
-            return Reduction(own, scheduled(gap), False, self.average, settle)
+            return reduction(own, schedule, False, self.average, settle)
         learner = self.learner(plant) if self.base_learner is None else self.base_learner
-        return Reduction(learner, scheduled(gap), self.baseline, self.average, settle)
+        return reduction(learner, schedule, self.baseline, self.average, settle)
 
     @staticmethod
     def _nanoseconds(states: int, inputs: int, memory: int) -> float:

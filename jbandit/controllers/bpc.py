@@ -97,7 +97,7 @@ class BPC(Based):
         stream, basis = Stream.of_key(key), self._basis(plant)
         past, centre = basis.blank(stream), stream.zeros(basis.shape, plant.dtype)
         direction = unit_direction(stream, 1, centre)
-        directions = rings.put(jnp.zeros((basis.wait, *centre.shape), centre.dtype), jnp.int32(1), direction)
+        directions = rings.put(jnp.zeros((basis.credit[0], *centre.shape), centre.dtype), jnp.int32(1), direction)
         optimiser = start_optimiser(self.optimiser, centre)
         sums = () if self.basis == "lags" else (direction, direction)
         return BPCState(past, centre, direction, directions, optimiser, stream, stream.zeros((), jnp.int32), sums)
@@ -106,16 +106,16 @@ class BPC(Based):
         return lags.action(plant, self.policy(plant, state), state.past, x)
 
     def update(self, plant: Plant, state: BPCState, feedback: Feedback) -> BPCState:
-        centre, t = state.centre, jnp.asarray(feedback.t)
+        centre, t, credit = state.centre, jnp.asarray(feedback.t), self._basis(plant).credit[1]
         estimate = rings.weighted_sum(size(centre) / self.delta * feedback.cost, state.directions, state.sums)
         move, optimiser = descent(self.optimiser, estimate, state.optimiser, centre)
         rate = self.step_size * t.astype(centre.dtype) ** -0.75
-        read = centre + times(rate, move), rings.oldest(state.directions, t + 1) if state.sums else None
+        read = centre + times(rate, move), rings.oldest(state.directions, t + 1, credit) if state.sums else None
         (moved, leaving), (directions,) = rings.done_reading(read, state.directions)
         centre = onto_ball(moved, self.radius - self.delta)
         direction = unit_direction(state.stream, t + 1, centre)
         directions = rings.put(directions, t + 1, direction)
-        sums = rings.slide(state.sums, t + 1, direction, leaving, len(directions))
+        sums = rings.slide(state.sums, t + 1, direction, leaving, credit)
         past = self._basis(plant).advance(state.past, feedback.w)
         return BPCState(past, centre, direction, directions, optimiser, state.stream, state.updates + 1, sums)
 

@@ -88,7 +88,7 @@ class EBPC(Based):
     def init(self, plant: Plant, key: Array) -> EBPCState:
         stream, basis = Stream.of_key(key), self._basis(plant)
         past, zero = basis.blank(stream), stream.zeros(basis.shape, plant.dtype)
-        rows, first = jnp.zeros((basis.wait, *zero.shape), zero.dtype), jnp.int32(1)
+        rows, first = jnp.zeros((basis.credit[0], *zero.shape), zero.dtype), jnp.int32(1)
         centre, offset, probe = self._explore(zero, stream, first)
         probes = rings.put(rows, first, probe)
         none, sums = stream.zeros((), jnp.int32), () if self.basis == "lags" else (probe, probe)
@@ -98,16 +98,17 @@ class EBPC(Based):
         return lags.action(plant, self.policy(plant, state), state.past, x)
 
     def update(self, plant: Plant, state: EBPCState, feedback: Feedback) -> EBPCState:
-        t = jnp.asarray(feedback.t)
+        t, credit = jnp.asarray(feedback.t), self._basis(plant).credit[1]
         estimate = rings.weighted_sum(size(state.centre) * feedback.cost, state.probes, state.sums)
-        late, leaving = rings.oldest(state.waiting, t), rings.oldest(state.probes, t + 1) if state.sums else None
+        late = rings.oldest(state.waiting, t, credit)
+        leaving = rings.oldest(state.probes, t + 1, credit) if state.sums else None
         # One round's share of the sum falls below float32's rounding in a long run, so the sum is compensated.
         pull = state.pull.plus(self.radius * self.step_size * (self.sigma * state.centre - late))
         read, (waiting, probes) = rings.done_reading((pull, estimate, leaving), state.waiting, state.probes)
         pull, estimate, leaving = read
         centre, offset, probe = self._explore(pull.high, state.stream, t + 1)
         waiting, probes = rings.put(waiting, t, estimate), rings.put(probes, t + 1, probe)
-        sums = rings.slide(state.sums, t + 1, probe, leaving, len(probes))
+        sums = rings.slide(state.sums, t + 1, probe, leaving, credit)
         past = self._basis(plant).advance(state.past, feedback.w)
         return EBPCState(past, pull, centre, offset, probes, waiting, state.stream, state.updates + 1, sums)
 

@@ -64,7 +64,8 @@ class Family:
         of_parts = {
             f"{name}.{inner}": ends
             for name, part in self._parts().items()
-            for inner, ends in getattr(part, "search_ranges", {}).items()
+            if isinstance(own := getattr(part, "search_ranges", None), Mapping)
+            for inner, ends in own.items()
         }
         found = of_parts or getattr(self.model, "search_ranges", None) if self.intervals is None else self.intervals
         if found is None or isinstance(found, Ranges):

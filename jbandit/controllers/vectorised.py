@@ -67,6 +67,6 @@ def _traceable(node: Any) -> bool:
 def on_lanes(controller: Controller, name: str, call: Callable[..., Any]) -> Callable[..., Any]:
     """`call(method, *arrays)` for arrays with seeds on their last axis, where `method` is the controller's `name`."""
     method = getattr(type(controller), name)
-    if behaves_as_built(controller):
+    if behaves_as_built(controller) and not getattr(controller, "_one_seed", False):
         return functools.partial(call, functools.partial(getattr(method, "__wrapped__", method), controller))
     return over_lanes(functools.partial(call, getattr(controller, name)))

@@ -38,6 +38,7 @@ class JobResult(NamedTuple):
     curve: np.ndarray  # [seed, checkpoint], the cost so far in float64, or +inf after an overflow
     updates: np.ndarray  # [seed], at the horizon
     hardware: str = ""  # what played it
+    findings: np.ndarray | None = None  # [3, seed], of a controller that identifies the plant
 
 
 def run_jobs(
@@ -134,7 +135,9 @@ class _Ledger:
             first = tiles[0].members.index(controller) * len(tiles[0].seeds)
             lanes = slice(first, first + len(tiles[0].seeds))
         curve = np.concatenate([self.chunks[tile].costs[rows, lanes].T for tile in tiles])
-        return JobResult(curve, np.concatenate([self.chunks[tile].updates[rows[-1], lanes] for tile in tiles]))
+        updates = np.concatenate([self.chunks[tile].updates[rows[-1], lanes] for tile in tiles])
+        findings = [found for tile in tiles for found in self.chunks[tile].state]
+        return JobResult(curve, updates, findings=np.concatenate(findings, axis=1) if findings else None)
 
     def _load(self, tile: Tile) -> Chunk:
         arrays = None if self.store is None else self.store.load(self.names[tile])

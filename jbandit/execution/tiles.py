@@ -50,7 +50,7 @@ class Chunk(NamedTuple):
     rounds: int
     costs: np.ndarray  # [passed, seeds], float64
     updates: np.ndarray  # [passed, seeds]
-    state: list[np.ndarray]  # empty before the first round and after the last
+    state: list[np.ndarray]  # empty before the first round. After the last, only what the controller found out
 
     @staticmethod
     def unplayed(tile: Tile) -> "Chunk":
@@ -92,7 +92,7 @@ def play(
             pace = next_pace(pace, stop - chunk.rounds, time.monotonic() - started)
             chunk = Chunk(stop, costs, np.concatenate([chunk.updates, np.asarray(updates)[passed]]), [])
             if stop == horizon:
-                return chunk, pace
+                return chunk._replace(state=_findings(given, state, tile.width)), pace
             if time.monotonic() >= deadline:
                 return chunk._replace(state=jax.device_get(state)), pace
 
@@ -105,6 +105,14 @@ def program_bytes(problem: Problem, controller: Controller, lanes: int, on: Any 
         state = [jax.ShapeDtypeStruct(a.shape, a.dtype, sharding=here) for a in jax.eval_shape(_begin, *given)]
         needs = _shared(_advance, given, device).ready(*given, state, np.zeros(STOPS, np.int32)).memory_analysis()
     return needs.argument_size_in_bytes + needs.output_size_in_bytes + needs.temp_size_in_bytes
+
+
+def _findings(given: Any, state: list[Array], width: int) -> list[np.ndarray]:
+    problem, controller, _ = given
+    if not hasattr(controller, "_findings"):
+        return []
+    run = jax.tree.unflatten(jax.tree.structure(jax.eval_shape(begin, *given)), jax.device_get(state))
+    return [controller._findings(problem.plant, run.state.controller)[:, :width]]
 
 
 def _begin(problem: Problem, controller: Controller, seeds: Array) -> list[Array]:

@@ -14,6 +14,7 @@ from jbandit.files.variables import EXPRESSION, MODELS, RESULT, Contents, scope_
 
 _DESCRIPTORS = ("e", "emat", "ematrix", "descriptor", "descriptormatrix", "mass", "massmatrix")
 _DELAY = re.compile(r"(lti\.|delay\.)?(input|in|internal|io|state)?delays?(matrix)?|delay\.(input|internal)")
+_OUTPUT_DELAY = re.compile(r"(lti\.)?(output|out)delays?|delay\.output")
 _OFFSET = re.compile(r"offsets?\.(dx|x|u)|(input|state|statederivative)offset")
 _DISCRETE = re.compile(r"(a|sys|model|plant)(d|z|dt|dis|disc|discrete|zoh)|(d|discrete)(sys|model|plant)|phi")
 _CONTINUOUS = re.compile(r"(a|sys|model|plant)(c|ct|con|cont|continuous)|(c|continuous)(sys|model|plant)")
@@ -103,7 +104,7 @@ class Neighbours:
                 yield known
 
     def report_delays_and_offsets(self) -> None:
-        """A delay of the outputs does not matter, as the controller sees the state."""
+        """A delay of the outputs matters only to a sensor."""
         path = self.contents.path
         for delay in self._nonzero(self.name, _DELAY):
             message = (
@@ -118,6 +119,16 @@ class Neighbours:
                 f"{path}: the offsets {', '.join(offsets)} are left out, so x and u are deviations from that point. "
                 "If it is not an equilibrium, add its drift as a constant disturbance."
             )
+
+    def report_output_delays(self) -> None:
+        for delay in self._nonzero(self.name, _OUTPUT_DELAY):
+            message = (
+                f"{self.contents.path}: {delay} is not zero, and C alone is the sensor without its delay. Save a model "
+                "that has the delay in its state, as from absorbDelay(c2d(sys, dt)) in MATLAB."
+            )
+            if self.is_object:
+                raise InputError(message)
+            self.reading.warn(message)
 
     def report_other_models(self, A: np.ndarray, B: np.ndarray, continuous: bool | None) -> None:
         """A copy of this model counts only if it says something else. `continuous` is how this one will be run."""

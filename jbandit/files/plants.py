@@ -13,6 +13,7 @@ from jbandit.errors import InputError, suggestion
 from jbandit.files.dialect import CommaDoubt, Dialect
 from jbandit.files.formats import open_file, require_options_used
 from jbandit.files.neighbours import Neighbours, renamed
+from jbandit.files.outputs import take_outputs
 from jbandit.files.reading import Reading
 from jbandit.files.tables import Table
 from jbandit.files.timing import Timing, report_timing, timing_of
@@ -31,6 +32,7 @@ class PlantFile:
     B: np.ndarray  # [d, k]
     dt: float | None  # a positive sampling time, if the file has one
     continuous: bool | None  # None if the file does not say
+    C: np.ndarray | None = None  # only for a study's sensor
 
 
 def read_plant(
@@ -67,13 +69,20 @@ def load_plant(
     readings: list[Reading],
     continuous: bool | None = None,
     assumes_discrete: bool = False,
+    outputs: str | None = None,
+    looks_for_D: bool = True,
 ) -> PlantFile:
     """`read_plant`, which adds an account of each file to `readings`.
 
     `continuous` is what the user says. With `assumes_discrete`, the plant runs as discrete if nothing says otherwise.
+    `outputs` is where the matrix C is, if it is wanted.
     """
     named = _by_matrix("variables", variables or {})
-    paths = _by_matrix("file", file) if isinstance(file, Mapping) else dict.fromkeys("AB", str(file))
+    paths = (
+        _by_matrix("file", file, _KEYS + ("C",) * (outputs is not None))
+        if isinstance(file, Mapping)
+        else dict.fromkeys("AB", str(file))
+    )
     if not {"A", "B"} <= paths.keys():
         raise InputError('file needs both matrices: file = { A = "a.csv", B = "b.csv" }.')
     if "E" in paths and named.get("E") == "":
@@ -106,14 +115,20 @@ def load_plant(
         used.append(_take(*sources["E"], "E", wanted.get("E")))
         square, columns = _divided(square, columns, used[-1])
         used[-1].reading.taken[-1] += ": A and B are divided by it"
+    C = None
+    if outputs is not None:
+        source = files[paths.get("C", paths["A"])]
+        name, C = take_outputs(*source, outputs, A.name, wanted.get("B", ""), len(square), looks_for_D)
+        used.append(_Matrix(*source, name, C))
     _account(used, time)
-    return PlantFile(square, columns, time.dt, time.continuous)
+    return PlantFile(square, columns, time.dt, time.continuous, C)
 
 
-def _by_matrix(option: str, given: Mapping[str, Path | str]) -> dict[str, str]:
+def _by_matrix(option: str, given: Mapping[str, Path | str], keys: tuple[str, ...] = _KEYS) -> dict[str, str]:
     for key in given:
-        if key.upper() not in _KEYS:
-            raise InputError(f"{option} has no key {key!r}. {suggestion(key, _KEYS)}")
+        if key.upper() not in keys:
+            unread = ' A study reads it if its [sensor] has C = "C".' * (key.upper() == "C")
+            raise InputError(f"{option} has no key {key!r}. {suggestion(key, keys)}{unread}")
     named = {key.upper(): str(value) for key, value in given.items()}
     if len(named) < len(given):
         raise InputError(f"{option} names one matrix twice, in upper and lower case. Keep one.")
@@ -127,12 +142,13 @@ def _files(paths: dict[str, str], dialect: Dialect) -> dict[str, tuple[Contents,
     }
     require_options_used(dialect, opened.values())
     files: dict[str, tuple[Contents, Reading]] = {}
-    delimiter = states = None
+    delimiter, states = None, None
     for path, file in opened.items():
         contents, reading = file.content, Reading(str(file.path))
         if isinstance(contents, str):
-            is_square = path != paths.get("B")
-            matrix, delimiter = _table(file.path, contents, dialect, reading, is_square, delimiter, states)
+            is_square = path not in (paths.get("B"), paths.get("C"))
+            rows: int | None = None if path == paths.get("C") else states
+            matrix, delimiter = _table(file.path, contents, dialect, reading, is_square, delimiter, rows)
             states = states or len(matrix)
             contents = Contents(file.path, {file.path.stem: stored(matrix)})
         files[path] = contents, reading

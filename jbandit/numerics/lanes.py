@@ -6,6 +6,7 @@ block of rounds. With seeds on the last axis, every operation vectorises across 
 """
 
 import functools
+import itertools
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
@@ -105,9 +106,30 @@ def each_seed(function: Callable[..., T], like: Array, *arrays: Any) -> T:
     """`function`, which is written for one seed and may factorise matrices, for seeds in the shape of `like`."""
     with full_products(), jax.numpy_rank_promotion("allow"):
         if not like.ndim:
-            return function(*arrays)
+            return _alone(function, *arrays)
         results = each(function, *jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), arrays))
         return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), results)
+
+
+def _alone(function: Callable[..., T], *arrays: Any) -> T:
+    """`function(*arrays)`, which a later `vmap` maps by `each`. Its derivative is mapped as usual."""
+    traced, results = jax.make_jaxpr(function, return_shape=True)(*arrays)
+    count = len(traced.consts)
+
+    def plain(*flat: Any) -> list[Any]:
+        return jax.core.eval_jaxpr(traced.jaxpr, flat[:count], *flat[count:])
+
+    def in_turn(_: int, mapped: list[bool], *flat: Any) -> tuple[list[Any], list[bool]]:
+        def one(*own: Any) -> list[Any]:
+            left = iter(own)
+            return plain(*(next(left) if is_own else shared for shared, is_own in zip(flat, mapped, strict=True)))
+
+        found = each(one, *itertools.compress(flat, mapped))
+        return found, [True] * len(found)
+
+    (unbatched := jax.custom_batching.custom_vmap(plain)).def_vmap(in_turn)
+    (whole := jax.custom_jvp(lambda *flat: unbatched(*flat))).defjvp(functools.partial(jax.jvp, plain))
+    return jax.tree.unflatten(jax.tree.structure(results), whole(*traced.consts, *jax.tree.leaves(arrays)))
 
 
 @jax.custom_jvp

@@ -1,4 +1,4 @@
-"""The discrete Lyapunov equation, by doubling."""
+"""The discrete Lyapunov equation and the spectral radius, by doubling."""
 
 import functools
 from typing import Any
@@ -26,3 +26,15 @@ def summed(loop: Array, stage: Array, doublings: int) -> tuple[Array, Array]:
         cpu=functools.partial(run, jnp.matmul, 1),
         default=functools.partial(run, matvec, 4),
     )
+
+
+def radius_of(loop: Array) -> Array:
+    """The spectral radius, as the root of the norm of a high power. GPUs have no general solver for eigenvalues."""
+
+    def square(carry: tuple[Array, Array], weight: Array) -> tuple[tuple[Array, Array], None]:
+        power, logarithm = carry
+        norm = jnp.maximum(jnp.abs(power).max(), jnp.finfo(loop.dtype).tiny)
+        return (matvec(power / norm, power / norm), logarithm + weight * jnp.log(norm)), None
+
+    first = varying_like((loop, jnp.zeros((), loop.dtype)), loop)
+    return jnp.exp(lax.scan(square, first, 0.5 ** jnp.arange(24, dtype=loop.dtype))[0][1])

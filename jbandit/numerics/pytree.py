@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import json
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -173,3 +174,10 @@ def choose(condition: jax.Array, if_true: T, if_false: T) -> T:
     return jax.tree.map(
         lambda a, b: a if a is b else jax.lax.select(jnp.broadcast_to(condition, jnp.shape(a)), a, b), if_true, if_false
     )
+
+
+def settled_types(state: T, after: Callable[[], T]) -> T:
+    """If `state` holds an integer with a weak type, such as `jnp.array(0)`, it takes the types that `after` returns."""
+    if not any(getattr(a, "weak_type", False) and a.dtype.kind == "i" for a in jax.tree.leaves(state)):
+        return state
+    return jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), state, jax.eval_shape(after))

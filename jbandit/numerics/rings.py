@@ -18,9 +18,9 @@ def put(ring: Array, t: Array, row: Array) -> Array:
     return lax.dynamic_update_index_in_dim(ring, stored(row), t % len(ring), 0, allow_negative_indices=False)
 
 
-def oldest(ring: Array, t: Array) -> Array:
-    """The row that round t is about to replace."""
-    return ring[t % len(ring)]
+def oldest(ring: Array, t: Array, rows: Any = None) -> Array:
+    """The row that round t is about to replace, or to push out of the last so many `rows`."""
+    return ring[(t if rows is None or isinstance(rows, int) else t - rows) % len(ring)]
 
 
 def weighted_sum(weight: Array, ring: Array, sums: Sums = ()) -> Array:
@@ -28,7 +28,7 @@ def weighted_sum(weight: Array, ring: Array, sums: Sums = ()) -> Array:
     return scaled(stored(weight), sums[0] if sums else total(ring))
 
 
-def slide(sums: Sums, t: Array, row: Array, leaving: Any, rows: int) -> Sums:
+def slide(sums: Sums, t: Array, row: Array, leaving: Any, rows: Any) -> Sums:
     """The sum of the ring after round t's `row`, and that of this lap alone, which stops rounding from building up."""
     if not sums:
         return ()

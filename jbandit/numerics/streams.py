@@ -19,7 +19,7 @@ from jbandit.numerics.pytree import Numeric, exportable, is_key
 GENERATOR = "threefry2x32-20, counter (step, index), layout 1"
 
 # The second key word of each seed's streams. Changing one changes every published number.
-DISTURBANCES, COSTS, CONTROLLER = 0, 1, 2
+DISTURBANCES, COSTS, CONTROLLER, SENSOR = 0, 1, 2, 3
 
 # Studies report seeds below this. Tuning and comparator fits draw from those above, so they never overlap.
 REPORTED_SEEDS = 2**31

@@ -4,7 +4,7 @@ It gives a slow plant what lags cannot: few parameters, a long response and a lo
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,6 +25,7 @@ WAIT = 1.3  # time constants of A - B K0
 MOST_ENTRIES = 2048  # of a policy
 MOST_WORKSPACE = 2**25  # k d^3, the numbers that whitening holds at once
 LONGEST_WAIT = 10_000
+LONGEST_FITTED_CREDIT = 256
 
 
 @pytree
@@ -48,6 +49,14 @@ def fits(plant: Plant, filters: int) -> bool:
     return filters * k * d <= MOST_ENTRIES and k * d**3 <= MOST_WORKSPACE
 
 
+def require_fits(plant: Plant, filters: int) -> None:
+    if not fits(plant, filters):
+        raise InputError(
+            f"{filters} filters on {plant.states} states and {plant.inputs} inputs are too large to whiten. The limits "
+            f"are {MOST_ENTRIES:,} for filters * k * d and {MOST_WORKSPACE:,} for k * d^3. Use fewer filters, or lags."
+        )
+
+
 def best_bank(plant: Plant, filters: int) -> Bank:
     """A lone filter does best with a pole like that of the best gain's loop. Several span such a pole anyway."""
     radius = spectral_radius(plant.closed_loop())
@@ -61,14 +70,9 @@ def design(plant: Plant, filters: int, pole: float = 1.0) -> Bank:
             "Filters are designed on the host, but this plant is traced. Let the function close over the plant, "
             "or pass it controller.for_plant(plant), made outside jit, vmap and grad."
         )
-    d, k = plant.B.shape
-    if not fits(plant, filters):
-        raise InputError(
-            f"{filters} filters on {d} states and {k} inputs are too large to whiten. The limits are {MOST_ENTRIES:,} "
-            f"for filters * k * d and {MOST_WORKSPACE:,} for k * d^3. Use fewer filters, or lags."
-        )
+    require_fits(plant, filters)
     A, B, K0 = (np.asarray(matrix, np.float64).tobytes() for matrix in (plant.A, plant.B, plant.K0))
-    return _design(A, B, K0, d, filters, pole)
+    return _design(A, B, K0, plant.states, filters, pole)
 
 
 @functools.lru_cache(maxsize=16)
@@ -100,6 +104,13 @@ class Filters(NamedTuple):
     @property
     def wait(self) -> int:
         return self.bank.wait
+
+    @property
+    def credit(self) -> tuple[int, Any]:
+        """A fitted plant's wait is no shape, so a ring of fixed length holds it."""
+        if isinstance(self.wait, int):
+            return self.wait, self.wait
+        return LONGEST_FITTED_CREDIT, jnp.minimum(self.wait, LONGEST_FITTED_CREDIT)
 
     @property
     def rows(self) -> tuple[int, int, int]:

@@ -24,8 +24,12 @@ class Lags(NamedTuple):
 
     @property
     def wait(self) -> int:
-        """How many rounds share the credit for a cost."""
         return self.memory
+
+    @property
+    def credit(self) -> tuple[int, Any]:
+        """The rows of a ring for the rounds that share the credit for a cost, and how many those are."""
+        return self.memory, self.memory
 
     def blank(self, stream: Stream) -> Array:
         return no_past(self.plant, self.memory, stream)

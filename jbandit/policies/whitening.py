@@ -1,52 +1,66 @@
-"""The coordinates of a filter bank in which every direction costs the same. They are found on the host, in float64."""
+"""The coordinates of a filter bank in which every direction costs the same.
+
+They are found on the host in float64, unless the plant is traced because it has been fitted during the run.
+"""
 
 from collections.abc import Callable
+from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from jbandit.numerics.pytree import is_traced
 from jbandit.problem.plant import Plant
 
 # A coordinate is dropped if float32 would lose more than this factor to cancellation in playing it.
 LARGEST_CANCELLATION = 3e3
 
 
-def curvature(plant: Plant, poles: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
+def curvature(plant: Plant, poles: Any) -> tuple[Any, Any, Any]:
     """P `[n, n]`, b `[n]` and J0, for policies `[filters, k, d]` with n entries.
 
     Under unit white noise, the mean of |x|^2 + |u|^2 under the policy M = m is J0 + 2 b'm + m'Pm.
     If x'Xx is the cost to go, adding v_t to the action costs v_t'(I + B'XB)v_t + 2 v_t'Nx_t, with N = B'XA0 - K0.
     """
+    xp: Any = jnp if is_traced(plant) else np
     B, K0, loop = plant.B, plant.K0, plant.closed_loop()
-    (d, k), count = B.shape, len(poles)
-    powers = _squares(loop)
-    X = _summed(np.eye(d) + K0.T @ K0, powers, lambda X, power, _: power.T @ X @ power)
+    (d, k), count, powers = B.shape, len(poles), _squares(loop)
+    of_x, of_u = (xp.eye(size, dtype=loop.dtype) for size in (d, k))
+    X = _summed(of_x + K0.T @ K0, powers, lambda X, power, _: power.T @ X @ power)
     # The covariance of filters j and i, as [j, i, d, d]. The state under K0 is one more, with the pole 1.
-    pairs = np.multiply.outer([*poles, 1], poles)[..., None, None]
-    moments = _summed(np.eye(d) + 0 * pairs, powers, lambda S, power, n: pairs**n * (power @ S @ power.T))
-    spread, with_state = moments[:-1], moments[-1]
-    P = np.einsum("ab,jipq->japibq", np.eye(k) + B.T @ X @ B, spread) / 2
-    N = B.T @ X @ loop - K0
-    for j, pole in enumerate(poles):
+    pairs = xp.outer(xp.pad(poles, (0, 1), constant_values=1), poles)[..., None, None]
+    moments = _summed(of_x + 0 * pairs, powers, lambda S, power, n: pairs**n * (power @ S @ power.T))
+    spread, with_state, N = moments[:-1], moments[-1], B.T @ X @ loop - K0
+
+    def with_later_actions(j: int) -> Any:
         # The sum over lags l >= 0 of (N A0^l)[a, m] (s A0)^(l + 1)[p, r], as [a, m, p, r].
-        def later(Y: np.ndarray, power: np.ndarray, n: float, pole: float = pole) -> np.ndarray:
-            return pole**n * np.einsum("ampr,mc->acpr", Y @ power, power, optimize=True)
+        def later(Y: Any, power: Any, n: Any) -> Any:
+            return poles[j] ** n * xp.einsum("ampr,mc->acpr", Y @ power, power, optimize=True)
 
-        lagged = _summed(np.multiply.outer(N, pole * loop), powers, later)
-        P[j] += np.einsum("ampr,mb,irq->apibq", lagged, B, spread[j], optimize=True)
-    P = P.reshape(count * k * d, -1)
-    return P + P.T, (N @ with_state).ravel(), float(np.trace(X))
+        lagged = _summed(N[..., None, None] * (poles[j] * loop), powers, later)
+        return xp.einsum("ampr,mb,irq->apibq", lagged, B, spread[j], optimize=True)
+
+    P = xp.einsum("ab,jipq->japibq", of_u + B.T @ X @ B, spread) / 2
+    P = (P + xp.stack([with_later_actions(j) for j in range(count)])).reshape(count * k * d, -1)
+    return P + P.T, (N @ with_state).ravel(), xp.trace(X)
 
 
-def _squares(loop: np.ndarray) -> list[np.ndarray]:
+def _squares(loop: Any) -> Any:
     """loop^1, loop^2, loop^4, ... until they vanish. Unlike eigenvectors, these exist for a defective loop."""
+    if is_traced(loop):
+        return lax.scan(lambda power, _: (power @ power, power), loop, length=20)[1]
     powers = [loop]
     while np.abs(powers[-1]).max() > 1e-30 and len(powers) < 60:
         powers.append(powers[-1] @ powers[-1])
     return powers
 
 
-def _summed(first: np.ndarray, powers: list[np.ndarray], later: Callable[..., np.ndarray]) -> np.ndarray:
+def _summed(first: Any, powers: Any, later: Callable[..., Any]) -> Any:
     """A geometric series by doubling. `later(terms, loop^n, n)` moves terms n rounds on."""
+    if is_traced(powers):
+        steps = powers, 2 ** jnp.arange(len(powers), dtype=powers.dtype)
+        return lax.scan(lambda terms, step: (terms + later(terms, *step), None), first, steps)[0]
     for doubling, power in enumerate(powers):
         first = first + later(first, power, 2.0**doubling)
     return first

@@ -7,6 +7,7 @@ from jbandit.problem.disturbance import CustomDisturbance, Sum
 from jbandit.problem.matrices import discretise
 from jbandit.problem.noise import Autoregressive, Gaussian, RandomWalk, Signs, Sphere, Uniform
 from jbandit.problem.riccati import lqr
+from jbandit.problem.sensor import Sensor
 from jbandit.problem.signals import Constant, Sinusoid, Trace
 from jbandit.problem.weights import DriftingWeights, RandomWeights, SwitchingWeights, TraceWeights
 
@@ -23,6 +24,7 @@ __all__ = [
     "Quadratic",
     "RandomWalk",
     "RandomWeights",
+    "Sensor",
     "Signs",
     "Sinusoid",
     "Sphere",

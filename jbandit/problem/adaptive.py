@@ -1,5 +1,6 @@
 """A disturbance that watches the controller. The rest of a sum is still drawn ahead, and its answer is added later."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,7 +21,7 @@ class AdaptiveDisturbance(Disturbance):
     """w_t = `function(t, x, u, key)`, chosen after seeing the state and the action of round t.
 
     It runs on the plain rollout. A comparator faces the same function, so regret is policy regret. The paper's theorems
-    do not cover it.
+    do not cover it. As a sensor's noise it gives v_t, from the true x_t and the action of the round before.
 
     Args:
         function: Gives w_t `[d]`. The key is fresh for each seed and round. With `params`, they are a fifth argument.
@@ -36,9 +37,9 @@ class AdaptiveDisturbance(Disturbance):
         if not callable(self.function):
             raise InputError(f"function is a {type(self.function).__name__}. Give a function of (t, x, u, key).")
 
-    def answer(self, t: Array, x: Array, u: Array, stream: Stream) -> Array:
-        """w for one seed."""
-        return called(self.function, (t, x, u, stream.key()), self.params, len(x), x.dtype)
+    def answer(self, t: Array, x: Array, u: Array, stream: Stream, size: int | None = None) -> Array:
+        """w for one seed. It has the size of x, unless it is a sensor's noise."""
+        return called(self.function, (t, x, u, stream.key()), self.params, size or len(x), x.dtype)
 
     def block(self, memory: Any, t: Array, stream: Stream, size: int, dtype: Any) -> tuple[Any, Array]:
         raise InputError(
@@ -53,7 +54,8 @@ class AdaptiveDisturbance(Disturbance):
         """The function's shape is checked when it is traced."""
 
 
-def is_adaptive(noise: Disturbance) -> bool:
+def is_adaptive(noise: Any) -> bool:
+    """Whether a disturbance, or any noise of a problem, watches the controller."""
     nodes = jax.tree.leaves(noise, is_leaf=lambda node: isinstance(node, AdaptiveDisturbance))
     return any(isinstance(node, AdaptiveDisturbance) for node in nodes)
 
@@ -70,7 +72,8 @@ def oblivious_part(noise: Disturbance) -> Disturbance:
 def answered(noise: Disturbance, w: Array, t: Array, x: Array, u: Array, stream: Stream) -> Array:
     """`w [d, lanes]` of the oblivious part, plus what the adaptive ones answer to x and u in round t."""
     if isinstance(noise, AdaptiveDisturbance):
-        return w + over_lanes(noise.answer, (None, -1, -1, -1))(t, x, u, stream.at(t))
+        answer = noise.answer if len(w) == len(x) else functools.partial(noise.answer, size=len(w))
+        return w + over_lanes(answer, (None, -1, -1, -1))(t, x, u, stream.at(t))
     if isinstance(noise, Sum) and is_adaptive(noise):
         for part, own in zip(noise.parts, noise.streams(stream), strict=True):
             w = answered(part, w, t, x, u, own)

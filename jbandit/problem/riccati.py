@@ -69,13 +69,19 @@ def _attempt(A: np.ndarray, B: np.ndarray, Q: np.ndarray, R: np.ndarray, balance
 
 
 def require_stabilisable(A: np.ndarray, B: np.ndarray) -> None:
-    """Hautus's test: every mode on or outside the unit circle must be reachable from the inputs."""
+    if (mode := unreachable_mode(A, B)) is not None:
+        raise InputError(
+            f"The plant (A, B) is not stabilisable: no input reaches its mode at {mode:.6g}. "
+            "Check B, and whether A is a continuous-time matrix that needs discretising."
+        )
+
+
+def unreachable_mode(A: np.ndarray, B: np.ndarray) -> Any:
+    """Hautus's test: a mode on or outside the unit circle that no input reaches, or None."""
     inputs = B / np.maximum(np.abs(B).max(axis=0), np.finfo(float).tiny)
     for mode in np.linalg.eigvals(A):
         if abs(mode) >= MARGINAL:
             values = np.linalg.svd(np.hstack([A - mode * np.eye(len(A)), inputs]), compute_uv=False)
             if values[-1] <= 1e-9 * max(values[0], 1):
-                raise InputError(
-                    f"The plant (A, B) is not stabilisable: no input reaches its mode at {np.real_if_close(mode):.6g}. "
-                    "Check B, and whether A is a continuous-time matrix that needs discretising."
-                )
+                return np.real_if_close(mode)
+    return None

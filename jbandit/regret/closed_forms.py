@@ -1,7 +1,7 @@
 """The best policies for a quadratic cost under white noise, up to an end effect that does not grow with T.
 
 The state then has mean zero and a covariance that settles. So a target adds the same amount to every policy's expected
-cost, and weights act only through their means.
+cost, and weights act only through their means. Behind a Kalman filter the same holds of the estimate.
 """
 
 from typing import Any
@@ -16,6 +16,7 @@ from jbandit.numerics import checks
 from jbandit.numerics.streams import Stream
 from jbandit.problem.costs import Quadratic, is_altered
 from jbandit.problem.disturbance import facts_of
+from jbandit.problem.observer import assumed_covariance, is_kalman
 from jbandit.problem.plant import Plant
 from jbandit.problem.problem import Problem
 from jbandit.problem.weights import RandomWeights, Weights
@@ -29,6 +30,8 @@ def linear_quadratic(problem: Problem, horizon: int) -> tuple[np.ndarray, np.nda
     cost, (d, k) = problem.cost, problem.plant.B.shape
     if type(cost) is not Quadratic or is_altered(cost) or not facts_of(problem.disturbance, d).white:
         return None
+    if problem.sensor is not None and not _separates(problem):
+        return None
     if cost.weights is None:
         q, r = 1.0, 1.0
     elif type(cost.weights) is RandomWeights:
@@ -41,6 +44,16 @@ def linear_quadratic(problem: Problem, horizon: int) -> tuple[np.ndarray, np.nda
             2, horizon
         )
     return q * checks.as_matrix(cost.Q, d), r * checks.as_matrix(cost.R, k)
+
+
+def _separates(problem: Problem) -> bool:
+    """Whether the estimate is driven by white noise, and its error adds the same to every policy's cost."""
+    sensor: Any = problem.sensor
+    noises = (problem.disturbance, problem.plant.states), (sensor.noise, sensor.outputs)
+    (W, own_W), (V, own_V) = (assumed_covariance(*noise) for noise in noises)
+    white = sensor.noise is None or not V.any() or facts_of(*noises[1]).white
+    settled = own_W and own_V and white and problem.starts_at_rest
+    return settled and is_kalman(problem.plant.A, sensor.C, problem.observer.L, W, V)
 
 
 def serves_the_start(problem: Problem, K: np.ndarray, horizon: int) -> bool:

@@ -1,6 +1,7 @@
 """The best linear gain and the best disturbance-action policy for a problem and a horizon."""
 
 import contextlib
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -15,6 +16,7 @@ from jbandit.numerics.pytree import cast, is_traced
 from jbandit.numerics.settings import on_the_cpu
 from jbandit.numerics.subclasses import overridden
 from jbandit.problem.adaptive import is_adaptive
+from jbandit.problem.observer import assumed_covariance
 from jbandit.problem.problem import Problem, require_problem
 from jbandit.problem.riccati import lqr
 from jbandit.regret.closed_forms import linear_quadratic, serves_the_start, white_noise_dap
@@ -34,7 +36,7 @@ def best_linear(problem: Problem, horizon: int) -> Fit:
 
     For a quadratic cost under white noise it is the Riccati solution. Elsewhere it is the best of several local
     searches: on seeds that no study reports if the problem is random, and on the sequence itself if it is not.
-    It runs on the host in float64, whatever JAX's settings, so it cannot be traced.
+    It runs on the host in float64, whatever JAX's settings, so it cannot be traced. With a sensor, x is the estimate.
     """
     with jax.enable_x64(), on_the_cpu():
         problem, horizon = _checked(problem, horizon)
@@ -51,7 +53,8 @@ def best_dap(problem: Problem, horizon: int, memory: int) -> Fit:
     """The M `[memory, k, d]`, played as u_t = -K0 x_t + sum_i M[i] w_{t-i}, with the least expected cost.
 
     M is not confined to any radii. The problem is convex, and for a quadratic cost under white noise it is solved
-    in closed form. Otherwise it is fitted on the same rounds as `best_linear`.
+    in closed form. Otherwise it is fitted on the same rounds as `best_linear`. With a sensor, x is the estimate and
+    w the observer's correction.
     """
     memory = checks.count("memory", memory)
     with jax.enable_x64(), on_the_cpu():
@@ -71,11 +74,18 @@ def _checked(problem: Problem, horizon: int) -> tuple[Problem, int]:
             f"{type(problem.plant).__name__} has its own step, and the best policy is found only for x' = Ax + Bu + w. "
             'Compare with a given gain: kind = "linear" in a study.'
         )
-    if is_adaptive(problem.disturbance):
+    if is_adaptive(problem):
         raise InputError(
             "The disturbance is adaptive, so each policy meets another sequence, and none can be shown to be the best. "
             'Compare with a given policy: kind = "linear" or a controller as the comparator of a study, or use "none".'
         )
     horizon = rounds_to_play(checks.count("horizon", horizon))
     problem.require_rounds(horizon)
-    return cast(jax.device_get(problem), np.float64), horizon
+    problem = cast(jax.device_get(problem), np.float64)
+    return dataclasses.replace(problem, sensor=None) if _sees_all(problem) else problem, horizon
+
+
+def _sees_all(problem: Problem) -> bool:
+    if (sensor := problem.sensor) is None or assumed_covariance(sensor.noise, sensor.outputs)[0].any():
+        return False
+    return np.allclose(problem.observer.L @ sensor.C, np.eye(problem.plant.states), rtol=0, atol=1e-12)

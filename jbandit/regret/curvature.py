@@ -34,7 +34,10 @@ def curvature_at(objective: Objective, policy: np.ndarray) -> Curvature:
     z = np.hstack([x[run, t - sample.start[run]], u[run, t - sample.start[run]]])
     rms = np.sqrt(np.concatenate([np.einsum("rni,rni->i", a, a) for a in (x, u)]) / x[..., 0].size)
     sizes = _sizes(plant, rms)
-    weight = _secant_weight(objective, sample.seeds[run], t, z, sizes)
+    true = z.copy()
+    if sample.errors is not None:
+        true[:, : plant.states] += sample.errors[run, t - sample.start[run]]
+    weight = _secant_weight(objective, sample.seeds[run], t, true, sizes)
     unit = max(np.mean(np.sum(z @ weight * z, axis=1)), 1e-3 * np.diag(weight) @ rms**2) / 2
     signal, lags = (x, 1) if policy.ndim == 2 else (sample.w, len(policy))
     hessian = _gauss_newton(plant, objective.gain(policy), weight, signal, lags)

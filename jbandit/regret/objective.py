@@ -27,8 +27,7 @@ class Objective:
     def __init__(self, problem: Problem, sample: Sample) -> None:
         self.plant, self.cost, self.sample = problem.plant, jax.device_put(problem.cost), sample
         self.largest_radius = max(1 - STABILITY_MARGIN, spectral_radius(self.plant.closed_loop()))
-        runs, n, d = sample.w.shape
-        self.x0 = (sample.start == 1)[:, None] * (np.zeros(d) if problem.x0 is None else problem.x0)
+        runs, n, _ = sample.w.shape
         step = TILE // runs
         self.chunks = [slice(begin, min(begin + step, n)) for begin in range(0, n, step)]
 
@@ -51,11 +50,11 @@ class Objective:
         return np.inf, np.zeros_like(policy)
 
     def trajectory(self, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x `[runs, n, d]` and u `[runs, n, k]`."""
+        """x `[runs, n, d]`, which with a sensor is the estimate, and u `[runs, n, k]`."""
         K, w = self.gain(policy), self.sample.w
         recurrence = Recurrence(self.plant.closed_loop(K))
         x, u = np.empty_like(w), np.zeros((*w.shape[:2], len(K)))
-        state = self.x0
+        state = self.sample.x0
         for chunk in self.chunks:
             drive = w[:, chunk]
             if policy.ndim == 3:
@@ -74,7 +73,8 @@ class Objective:
         for chunk in reversed(self.chunks):
             t = sample.start[:, None] + np.arange(chunk.start, chunk.stop)
             counted = (sample.first[:, None] <= t) & (t <= sample.last[:, None])
-            total, by_x, by_u = self.costs(sample.seeds[:, None], t * counted, x[:, chunk], u[:, chunk], sample.weights)
+            true = x[:, chunk] if sample.errors is None else x[:, chunk] + sample.errors[:, chunk]
+            total, by_x, by_u = self.costs(sample.seeds[:, None], t * counted, true, u[:, chunk], sample.weights)
             costates = recurrence.run(costate, (by_x - _apply(K.T, by_u))[:, ::-1])
             value, costate = value + total, costates[:, -1]
             # What a push on u_t costs, now and through every later state.

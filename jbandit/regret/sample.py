@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jbandit.numerics.streams import DISTURBANCES, FITTING_SEED, Stream
+from jbandit.numerics.streams import DISTURBANCES, FITTING_SEED, SENSOR, Stream
 from jbandit.problem.costs import is_seeded
 from jbandit.problem.disturbance import Disturbance, draw_block, facts_of
+from jbandit.problem.observer import error_radius
 from jbandit.problem.problem import Problem
+from jbandit.regret.recurrence import Recurrence
 
 MAX_RUNS = 1024
 RUN_IN = 2**15  # a disturbance with a memory starts this many rounds before a window
@@ -31,6 +33,8 @@ class Sample(NamedTuple):
     last: np.ndarray  # [runs]
     w: np.ndarray  # [runs, n, d]
     weights: np.ndarray  # [runs], of each round that counts. Their mean over those rounds is 1
+    x0: np.ndarray  # [runs, d]
+    errors: np.ndarray | None = None  # [runs, n, d], with a sensor: x less the estimate, which w and x0 then describe
 
     @property
     def rounds(self) -> int:
@@ -43,7 +47,13 @@ class Sample(NamedTuple):
 
 
 def is_random(problem: Problem) -> bool:
-    return facts_of(problem.disturbance, problem.plant.states).random or is_seeded(problem.cost)
+    sensor = problem.sensor
+    misreads = sensor is not None and sensor.noise is not None and facts_of(sensor.noise, sensor.outputs).random
+    return facts_of(problem.disturbance, problem.plant.states).random or is_seeded(problem.cost) or misreads
+
+
+def observer_radius(problem: Problem) -> float:
+    return 0.0 if problem.sensor is None else error_radius(problem.plant.A, problem.sensor.C, problem.observer.L)
 
 
 def draw(problem: Problem, horizon: int, rounds: int, windows: int, settle: int, number: int = 0) -> Sample:
@@ -69,28 +79,45 @@ def draw(problem: Problem, horizon: int, rounds: int, windows: int, settle: int,
     first, last, weights = (np.tile(each, copies) for each in (first, last, weights))
     start = np.maximum(first - settle, 1)
     seeds = (FITTING_SEED + number * MAX_RUNS + np.arange(len(first))).astype(np.uint32)
-    w = _disturbances(problem, seeds, start, int((last - start).max()) + 1)
-    return Sample(seeds, start, first, last, w, weights)
+    d = problem.plant.states
+    w = _drawn(problem.disturbance, DISTURBANCES, d, seeds, start, int((last - start).max()) + 1)
+    x0 = (start == 1)[:, None] * (np.zeros(d) if problem.x0 is None else problem.x0)
+    sample = Sample(seeds, start, first, last, w, weights, x0)
+    return sample if problem.sensor is None else _observed(problem, sample)
 
 
-def _disturbances(problem: Problem, seeds: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
-    d, disturbance = problem.plant.states, jax.device_put(problem.disturbance)
+def _observed(problem: Problem, sample: Sample) -> Sample:
+    """The same rounds as the observer sees them. Its errors do not depend on the policy."""
+    sensor: Any = problem.sensor
+    A, C, L, (runs, n, _) = problem.plant.A, sensor.C, problem.observer.L, sample.w.shape
+    v = np.zeros((runs, n + 1, len(C)))
+    if sensor.noise is not None:
+        v = _drawn(sensor.noise, SENSOR, len(C), sample.seeds, sample.start, n + 1)
+    missed = Recurrence(A - A @ L @ C).run(sample.x0, sample.w - v[:, :-1] @ (A @ L).T)
+    corrections = (missed @ C.T + v) @ L.T
+    return sample._replace(w=corrections[:, 1:].copy(), x0=corrections[:, 0], errors=(missed - corrections)[:, :-1])
+
+
+def _drawn(noise: Disturbance, purpose: int, d: int, seeds: np.ndarray, starts: np.ndarray, length: int) -> np.ndarray:
+    disturbance = jax.device_put(noise)
     fresh = disturbance.start(d, 1, jnp.float64)
     run_in = RUN_IN if jax.tree.leaves(fresh) else 0
     w = np.empty((len(seeds), length, d))
     for run, seed, start in zip(w, seeds, starts.tolist(), strict=True):
         memory = fresh
         for t in range(max(start - run_in, 1), start + length, _BLOCK):
-            memory, block = _block(disturbance, memory, seed, t, d)
+            memory, block = _block(disturbance, memory, seed, t, d, purpose)
             low, high = max(t, start), min(t + _BLOCK, start + length)
             if low < high:
                 run[low - start : high - start] = np.asarray(block)[low - t : high - t]
     return w
 
 
-@jax.jit(static_argnums=4)
-def _block(disturbance: Disturbance, memory: Any, seed: Array, first: int, size: int) -> tuple[Any, Array]:
+@jax.jit(static_argnums=(4, 5))
+def _block(
+    disturbance: Disturbance, memory: Any, seed: Array, first: int, size: int, purpose: int
+) -> tuple[Any, Array]:
     """One shape serves every sample, so that all horizons share one compilation."""
     t = (first + jnp.arange(_BLOCK)).astype(jnp.int32)
-    memory, w = draw_block(disturbance, memory, t, Stream.of_seed(seed[None], DISTURBANCES), size, jnp.float64)
+    memory, w = draw_block(disturbance, memory, t, Stream.of_seed(seed[None], purpose), size, jnp.float64)
     return memory, w[..., 0].T

@@ -10,7 +10,7 @@ from jbandit.problem.problem import Problem
 from jbandit.regret.curvature import curvature_at
 from jbandit.regret.descent import Descent, descend
 from jbandit.regret.objective import STABILITY_MARGIN, TILE, Objective
-from jbandit.regret.sample import draw, is_random
+from jbandit.regret.sample import draw, is_random, observer_radius
 from jbandit.regret.starts import starting_gains
 
 # Sizes of samples, in rounds times states.
@@ -78,7 +78,8 @@ class _Fitting:
         # Any row of a trace might matter, so traces are covered in full even where the rest is random.
         if (not self.random or problem.traces()) and horizon * d <= LARGEST_SAMPLE:
             rounds = max(rounds, horizon)
-        time_constant = 1 / (1 - spectral_radius(problem.plant.closed_loop(K)))
+        self.observer_radius = observer_radius(problem)
+        time_constant = 1 / (1 - max(spectral_radius(problem.plant.closed_loop(K)), self.observer_radius))
         settle = int(np.clip(10 * time_constant, 512, max(rounds // 2, 512))) + memory
         self.layout = (problem, horizon, rounds, int(np.clip(rounds // (4 * settle), 2, 32)), settle)
         self.objective = Objective(problem, draw(*self.layout, number=1))
@@ -108,7 +109,7 @@ class _Fitting:
             doubts.append(
                 "the cost still falls at the edge of stability" if at_edge else "it stopped short of a minimum"
             )
-        if radius**sample.settling > 0.05:
+        if max(radius, self.observer_radius) ** sample.settling > 0.05:
             doubts.append("the closed loop settles too slowly for the windows")
         if self.exact:
             method = f"{search} on the sequence itself"

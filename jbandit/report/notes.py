@@ -58,6 +58,9 @@ def _controller_notes(ds: xr.Dataset, stats: xr.Dataset) -> Iterator[str]:
                 f"{count:,} of {ds.sizes['seed']:,} seeds diverged {at_horizons([horizon])}, so the mean is infinite."
                 + (f" The median over all seeds is {plain(median)}." if np.isfinite(median) else "")
             )
+    for horizon, count in zip(horizons, ds["fell_back"].sum("seed").values if "fell_back" in ds else (), strict=False):
+        if count:
+            yield f"{count:,} of {ds.sizes['seed']:,} seeds kept to K0 {at_horizons([horizon])}."
     if "beats_K0" in ds and (failed := ds["beats_K0"].values == 0).any():
         yield f"the pilot search found nothing that beats K0 {at_horizons(horizons[failed])}."
 

@@ -71,8 +71,6 @@ def _whole_blocks(problem: Problem, controller: Controller, seeds: Array, x0: Ar
     """To the last of the `stops`, which ends a block and is left out of the curve."""
     rollout = driver.rollout_of(problem, controller, seeds)
     run, totals, _ = driver.advance(problem, controller, seeds, driver.run_from(rollout, rollout.start(x0)), stops)
-    state, (total, updates) = run.state, run.through
-    t = jnp.broadcast_to(state.rounds + 1, updates.shape)
-    final = Final(t, state.x, rollout.unpack(state.controller), state.noise, total, updates)
+    total, final = run.through[0], driver.final_of(rollout, run)
     curve, final = jax.tree.map(lambda a: jnp.moveaxis(a, -1, 0), (totals.value()[:-1], final))
     return outcome_of(total.value(), jnp.isinf(total.value()), None, curve, final)

@@ -26,8 +26,10 @@ from jbandit.problem.adaptive import is_adaptive
 from jbandit.problem.problem import Problem
 from jbandit.simulation.descending import DescendingRollout
 from jbandit.simulation.fast import FastRollout
+from jbandit.simulation.outcome import Final
 from jbandit.simulation.plain import PlainRollout
 from jbandit.simulation.planned import PlannedRollout
+from jbandit.simulation.reduced import ReducedRollout
 from jbandit.simulation.rollout import Block, Rollout, State
 
 # Saved work is reused while this stays the same. Raise it when a correction changes any controller's numbers, so that
@@ -54,15 +56,22 @@ class Run(NamedTuple):
 def rollout_of(problem: Problem, controller: Controller, seeds: Array, fast: bool = True) -> Rollout:
     """The fast rollout if it applies. A subclass that overrides a method must be stepped, or it would be ignored."""
     stepped = overridden(controller) & {"init", "act", "update", "policy", "updates"} or overridden(problem.plant)
+    kind = None if not fast or stepped or is_adaptive(problem) else _fast_kind(problem, controller)
+    if kind is None:
+        return PlainRollout(problem, controller, seeds)
+    rollout = kind(problem, controller, seeds)
+    return rollout if problem.sensor is None else ReducedRollout(rollout)
+
+
+def _fast_kind(problem: Problem, controller: Controller) -> Any:
     scheduled = isinstance(controller, Scheduled) and behaves_as_built(controller.reduction(problem.plant))
-    if fast and not stepped and not is_adaptive(problem.disturbance):
-        if scheduled or isinstance(controller, Linear | FixedPolicy):
-            return FastRollout(problem, controller, seeds)
-        if isinstance(controller, FittedCost) and controller.block % PlannedRollout.length == 0:
-            return PlannedRollout(problem, controller, seeds)
-        if type(controller) is GPC and controller.basis == "lags" and controller.lookback is None:
-            return DescendingRollout(problem, controller, seeds)
-    return PlainRollout(problem, controller, seeds)
+    if scheduled or isinstance(controller, Linear | FixedPolicy):
+        return FastRollout
+    if isinstance(controller, FittedCost) and controller.block % PlannedRollout.length == 0:
+        return PlannedRollout
+    if type(controller) is GPC and controller.basis == "lags" and controller.lookback is None:
+        return DescendingRollout
+    return None
 
 
 def run_from(rollout: Rollout, state: State, totals: Totals | None = None) -> Run:
@@ -85,6 +94,14 @@ def step(rollout: Rollout, run: Run, last: Array | None = None) -> tuple[Run, Bl
 def read(run: Run, rounds: Array) -> Totals:
     """The totals after the first `rounds` of the last block."""
     return _plus(run.earlier, *_until(rounds, run.costs, run.updated))
+
+
+def final_of(rollout: Rollout, run: Run) -> Final:
+    """With its seeds last."""
+    state, (total, updates) = run.state, run.through
+    t, controller = jnp.broadcast_to(state.rounds + 1, updates.shape), rollout.unpack(state.controller)
+    shown = rollout.environment.shown(state.x)
+    return Final(t=t, controller=controller, noise=state.noise, cost=total, updates=updates, **shown)
 
 
 def _until(rounds: Array, costs: Array, updated: Array) -> tuple[Array, Array]:
@@ -153,7 +170,7 @@ def play(
     start = varying_like(
         (run, curve, jnp.zeros((), jnp.int32)),
         rollout.environment.problem,
-        rollout.controller,
+        (rollout.controller, rollout.plant),
         rollout.seeds,
         horizon,
         run,

@@ -22,6 +22,20 @@ class Rounds(NamedTuple):
 
 
 @exportable
+class SensedRounds(NamedTuple):
+    """`Rounds` of a problem with a sensor. x and w are the true ones."""
+
+    x: Array
+    u: Array
+    w: Array
+    c: Array
+    updated: Array
+    M: Array | Any
+    y: Array  # [T, p]
+    estimate: Array  # [T, d], which the controller acted on
+
+
+@exportable
 class Final(NamedTuple):
     """Where a run stopped. `simulate(..., start=final)` carries on from it."""
 
@@ -31,13 +45,16 @@ class Final(NamedTuple):
     noise: Any  # what the disturbance remembers
     cost: Total
     updates: Array
+    # Only with a sensor:
+    y: Array | Any = None  # [p], the reading of x
+    estimate: Array | Any = None  # [d]
 
 
 class _Unpacked(NamedTuple):
     cost: Array  # J(T), or +inf where the run overflowed
     updates: Array
     diverged: Array
-    rounds: Rounds | Any  # None without `record`
+    rounds: Rounds | SensedRounds | Any  # None without `record`
 
 
 @pytree
@@ -68,7 +85,7 @@ class Outcome(_Unpacked):
         return _built(None, (*_Unpacked(*self)._replace(**changes), self.curve, self._final))
 
 
-def outcome_of(cost: Array, diverged: Array, rounds: Rounds | None, curve: Array | None, final: Final) -> Outcome:
+def outcome_of(cost: Array, diverged: Array, rounds: Any, curve: Array | None, final: Final) -> Outcome:
     def words(leaf: Any) -> Any:
         return _KeyWords(jax.random.key_data(leaf), str(jax.random.key_impl(leaf))) if is_key(leaf) else leaf
 

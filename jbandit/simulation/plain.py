@@ -13,7 +13,7 @@ from jbandit.controllers.vectorised import on_lanes
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.lanes import stored
-from jbandit.numerics.pytree import cast, choose
+from jbandit.numerics.pytree import cast, choose, settled_types
 from jbandit.numerics.streams import Stream
 from jbandit.problem.costs import charge
 from jbandit.simulation.rollout import Block, Rollout, State
@@ -29,29 +29,27 @@ class PlainRollout(Rollout):
         return self._each("init", lambda init, key: cast(init(self.plant, key), self.plant.dtype))(keys)
 
     def start(self, x0: Array | None = None) -> State:
-        """An integer with a weak type, such as `jnp.array(0)`, takes the type that `update` gives it."""
         state = super().start(x0)
-        if not any(getattr(a, "weak_type", False) and a.dtype.kind == "i" for a in jax.tree.leaves(state.controller)):
-            return state
-        u = jnp.zeros((self.plant.inputs, len(self.seeds)), self.plant.dtype)
-        after = jax.eval_shape(self._learn, state.rounds, state.controller, state.x, u, state.x, u[0])
-        typed = jax.tree.map(lambda a, b: a if a.dtype == b.dtype else a.astype(b.dtype), state.controller, after)
+        x, u = self.environment.seen(state.x), jnp.zeros((self.plant.inputs, len(self.seeds)), self.plant.dtype)
+        typed = settled_types(state.controller, lambda: self._learn(state.rounds, state.controller, x, u, x, u[0]))
         return state._replace(controller=typed)
 
-    def play(self, x: Array, controller: Any, t: Array, w: Array, last: Array | None) -> tuple[Array, Any, Block]:
-        (x, controller), rounds = lax.scan(functools.partial(self._round, last), (x, controller), (t, w.swapaxes(0, 1)))
+    def play(self, x: Any, controller: Any, t: Array, w: Any, last: Array | None) -> tuple[Any, Any, Block]:
+        drawn = jax.tree.map(lambda a: a.swapaxes(0, 1), w)
+        (x, controller), rounds = lax.scan(functools.partial(self._round, last), (x, controller), (t, drawn))
         return x, controller, jax.tree.map(lambda a: jnp.moveaxis(a, 0, -2), rounds)
 
-    def _round(self, last: Array | None, carry: tuple[Array, Any], given: tuple[Array, Array]) -> tuple[Any, Block]:
-        (x, state), (t, drawn), plant = carry, given, self.plant
+    def _round(self, last: Array | None, carry: tuple[Any, Any], given: tuple[Array, Any]) -> tuple[Any, Block]:
+        (whole, state), (t, drawn), plant = carry, given, self.plant
+        x = self.environment.seen(whole)
         u = self._each("act", lambda act, state, x: jnp.asarray(act(plant, state, x), plant.dtype))(state, x)
         if u.shape[:-1] != (plant.inputs,):
             raise InputError(f"The controller's act returns shape {u.shape[:-1]}, but u needs {(plant.inputs,)}.")
         u = stored(u)
-        x_next, w, c = self.environment.play(t, x, u, drawn)
+        x_next, w, told, c = self.environment.play(t, whole, u, drawn)
 
         def learn(state: Any) -> Any:
-            after = self._learn(t, state, x, u, w, c)
+            after = self._learn(t, state, x, u, told, c)
             checks.same_types(type(self.controller).__name__, state, after)
             return after
 
@@ -61,11 +59,11 @@ class PlainRollout(Rollout):
             after = choose(t <= last, learn(state), state)
         else:
             after = lax.cond(t <= last, learn, lambda state: state, state)
-        x_next = x_next if last is None else jnp.where(t <= last, x_next, x)
+        x_next = x_next if last is None else choose(t <= last, x_next, whole)
         policy = self._each("policy", lambda policy, state, x: policy(plant, state))(state, x)
         before, now = (self._each("updates", lambda updates, state, x: updates(state))(s, x) for s in (state, after))
         updated = jnp.zeros(c.shape, bool) if now is None else now > before
-        return (x_next, after), Block(x, u, w, c, updated, policy)
+        return (x_next, after), Block(u=u, w=w, c=c, updated=updated, M=policy, **self.environment.shown(whole))
 
     def _learn(self, t: Array, *arrays: Any) -> Any:
         return self._each("update", functools.partial(self._update, t))(*arrays, self.environment.cost_stream)

@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jbandit.controllers.wrapping import as_told
 from jbandit.numerics.settings import full_products
 from jbandit.numerics.streams import CONTROLLER, Stream
 from jbandit.problem.problem import Problem
-from jbandit.simulation.environment import Lanes
+from jbandit.simulation.sensed import lanes_of
 
 
 class State(NamedTuple):
     rounds: Array  # how many have been played
-    x: Array  # [d, lanes]
+    x: Any  # [d, lanes], or `Sensed`
     noise: Any  # what the disturbance remembers
     controller: Any
 
@@ -28,6 +29,8 @@ class Block(NamedTuple):
     c: Array  # [n, lanes]
     updated: Array  # [n, lanes]
     M: Array | None  # [H, k, d, n, lanes]
+    y: Array | None = None  # [p, n, lanes], with a sensor
+    estimate: Array | None = None  # [d, n, lanes]
 
 
 class Rollout(ABC):
@@ -36,12 +39,10 @@ class Rollout(ABC):
     length: int  # rounds in a block
 
     def __init__(self, problem: Problem, controller: Any, seeds: Array) -> None:
-        self.environment, self.plant, self.controller, self.seeds = (
-            Lanes(problem, seeds),
-            problem.plant,
-            controller,
-            seeds,
-        )
+        self.controller, model = as_told(controller, problem)
+        self.plant = problem.plant if model is None else model  # all that the controller gets
+        with full_products():
+            self.environment, self.seeds = lanes_of(problem, seeds, model), seeds
 
     @abstractmethod
     def init(self, keys: Array) -> Any:
@@ -55,7 +56,7 @@ class Rollout(ABC):
         return carried
 
     @abstractmethod
-    def play(self, x: Array, controller: Any, t: Array, w: Array, last: Array | None) -> tuple[Array, Any, Block]:
+    def play(self, x: Any, controller: Any, t: Array, w: Any, last: Array | None) -> tuple[Any, Any, Block]:
         """The next x, the controller's next state and the block, for rounds `t [n]` with `w [d, n, lanes]`.
 
         With `last`, the first two stop after that round, and the rest of the block means nothing.
@@ -64,7 +65,7 @@ class Rollout(ABC):
     def start(self, x0: Array | None = None) -> State:
         with full_products():
             controller = self.pack(self.init(Stream.of_seed(self.seeds, CONTROLLER).key()))
-        return State(jnp.zeros((), jnp.int32), *self.environment.start(x0), controller)
+            return State(jnp.zeros((), jnp.int32), *self.environment.start(x0), controller)
 
     def rounds_after(self, played: Array) -> Array:
         return played + jnp.arange(1, self.length + 1, dtype=jnp.int32)

@@ -17,8 +17,9 @@ from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play
 from jbandit.numerics.pytree import Numeric, cast, is_traced, layout
 from jbandit.problem.problem import Problem, require_problem
 from jbandit.simulation import bulk, driver
-from jbandit.simulation.outcome import Final, Outcome, Rounds, outcome_of
+from jbandit.simulation.outcome import Final, Outcome, Rounds, SensedRounds, outcome_of
 from jbandit.simulation.rollout import Block, Rollout, State
+from jbandit.simulation.sensed import Sensed
 
 
 def simulate(
@@ -149,11 +150,13 @@ def _simulate(
     if stops is not None and curve is not None:
         curve = jnp.roll(curve, (stops[0] <= played).sum(), 0)
         curve = by_seed(jnp.where((stops[0] == played)[:, None], before[None], curve)[stops[1]])
-    state, (total, updates) = run.state, run.through
-    t = jnp.broadcast_to(jnp.where(valid, state.rounds + 1, 0), updates.shape)
-    final = Final(t, state.x, rollout.unpack(state.controller), state.noise, total, updates)
-    cost = by_seed(jnp.where(valid, total.value(), jnp.nan))
-    rounds = None if recorded is None else Rounds(*jax.tree.map(by_seed, _in_order(recorded, played, span)))
+    final = driver.final_of(rollout, run)
+    final = final._replace(t=jnp.where(valid, final.t, 0))
+    cost = by_seed(jnp.where(valid, final.cost.value(), jnp.nan))
+    rounds: Any = None
+    if recorded is not None:
+        block = jax.tree.map(by_seed, _in_order(recorded, played, span))
+        rounds = Rounds(*block[:-2]) if problem.sensor is None else SensedRounds(*block)
     return outcome_of(cost, jnp.isinf(cost), rounds, curve, jax.tree.map(by_seed, final))
 
 
@@ -164,17 +167,21 @@ def _later(stops: Array, played: Array) -> Array:
 
 def _resumed(rollout: Rollout, fresh: State, start: Final) -> driver.Run:
     """`start` has its seeds last. A disturbance that cannot use what it remembers starts afresh."""
-    if start.x.shape != fresh.x.shape:
+    plant = rollout.plant
+    if start.x.shape != (plant.states, len(rollout.seeds)):
         raise InputError(
-            f"start.x has shape {start.x.shape[:-1]} for each seed, but the plant has {len(fresh.x)} states."
+            f"start.x has shape {start.x.shape[:-1]} for each seed, but the plant has {plant.states} states."
         )
+    x: Any = start.x.astype(plant.dtype)
+    if isinstance(fresh.x, Sensed) and layout(x := Sensed(x, start.estimate, start.y)) != layout(fresh.x):
+        raise InputError("start has no estimate and reading for this sensor. It must be from a run with one like it.")
     if layout(start.controller) != layout(rollout.unpack(fresh.controller)):
         raise InputError(
             f"start.controller is not the state of this {type(rollout.controller).__name__} on this plant. "
             "It must have the same class and sizes as the controller that made it."
         )
     noise = start.noise if layout(start.noise) == layout(fresh.noise) else fresh.noise
-    state = State(start.t[0] - 1, start.x.astype(fresh.x.dtype), noise, rollout.pack(start.controller))
+    state = State(start.t[0] - 1, x, noise, rollout.pack(start.controller))
     return driver.run_from(rollout, state, (start.cost, start.updates))
 
 

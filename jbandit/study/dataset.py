@@ -39,8 +39,10 @@ def _rounds(horizon: int) -> np.ndarray:
     return np.geomspace(max(1, min(100, horizon // 100)), horizon, CHECKPOINTS).round().astype(np.int64)
 
 
-def assemble(study: Study, resolved: Resolved, done: Sequence[JobResult], extras: list[str]) -> xr.Dataset:
-    """`done` has a job for each horizon of each entry, and then of each of `extras`."""
+def assemble(
+    study: Study, resolved: Resolved, done: Sequence[JobResult], extras: list[str], found: dict[str, Any]
+) -> xr.Dataset:
+    """`done` has a job for each horizon of each entry, and then of each of `extras`. `found` is `[job, seed]`."""
     horizons, count = study.horizons, len(study.entries)
     rounds = np.array([_rounds(horizon) for horizon in horizons])
     curves = np.empty((count + len(extras), len(horizons), len(study.seeds), CHECKPOINTS))
@@ -62,6 +64,8 @@ def assemble(study: Study, resolved: Resolved, done: Sequence[JobResult], extras
         "round": (("horizon", "checkpoint"), rounds),
         "updates": (_RUN, updates),
         "diverged": (_RUN, ~np.isfinite(cost)),
+        **{key: (_RUN, values.reshape(cost.shape)) for key, values in found.items()},
+        **({} if study.problem.sensor is None else {"L": (("state", "output"), study.problem.observer.L)}),
         "K0": (("input", "state"), study.problem.plant.K0),
         **({"K0_cost": (_RUN[1:], others["K0"][..., -1].copy())} if "K0" in others else {}),
         **_comparator_variables([resolved.comparator[str(horizon)] for horizon in horizons]),
@@ -111,7 +115,8 @@ def _pasteable(entry: Entry, record: dict[str, Any]) -> str:
         return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
 
     tuning = {} if entry.family is None or entry.family.ranges is None else {"tuning": "manual"}
-    table = plain({"kind": entry.kind, **tuning, **dict(sorted((entry.settings | record["settings"]).items()))}, str)
+    settings = dict(sorted((entry.settings | record["settings"]).items()))
+    table = plain({"kind": entry.kind, **tuning, **settings, **entry.knowledge}, str)
     return "".join(f"{key} = {inline(value)}\n" for key, value in table.items())
 
 
@@ -130,7 +135,8 @@ def every_round(study: Study, controllers: list[Controller]) -> xr.Dataset:
             policies[:, :, : run.M.shape[2]] = run.M
         elif not (isinstance(controller, Linear) and np.array_equal(controller.gain(plant), plant.K0)):
             policies[:] = np.nan
-    axes = {"x": ("state",), "u": ("input",), "w": ("state",), "c": (), "updated": ()}
+    axes: dict[str, tuple[str, ...]] = {"x": ("state",), "u": ("input",), "w": ("state",), "c": (), "updated": ()}
+    axes |= {} if study.problem.sensor is None else {"y": ("output",), "estimate": ("state",)}
     leading = ("controller", "seed", "t")
     variables = {key: (leading + axis, np.stack([getattr(run, key) for run in runs])) for key, axis in axes.items()}
     variables["M"] = ((*leading, "lag", "input", "state"), M)

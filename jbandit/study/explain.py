@@ -7,21 +7,26 @@ from typing import Any
 import numpy as np
 
 from jbandit import theory
-from jbandit.controllers import Linear
+from jbandit.controllers import Identifying, Linear, WithModel
 from jbandit.controllers.family import Family
+from jbandit.controllers.wrapping import Wrapper
 from jbandit.errors import InputError
 from jbandit.execution.machine import this_machine
 from jbandit.problem.adaptive import is_adaptive
 from jbandit.problem.matrices import spectral_radius
-from jbandit.study import plan, sizes
+from jbandit.problem.observer import error_radius
+from jbandit.problem.problem import Problem
+from jbandit.study import plan, sizes, unknown
 from jbandit.study.run import plant_notes
 from jbandit.study.schema.controllers import Entry
 from jbandit.study.schema.document import plain
 from jbandit.study.schema.keys import located
 from jbandit.study.schema.study import Study, load_study
+from jbandit.theory.guarantees import guarantees
 
 _ALWAYS = ("memory", "radii", "step_size", "curvature", "regulariser", "bound")
-_OURS = ("bound", "low_order", "constants", "notes", "beats_K0", "learns")
+_OURS = ("bound", "low_order", "constants", "notes", "beats_K0", "learns", "model", "probing_rounds")
+_STEPPED = {"model": 3, "probing_rounds": 6}  # roughly how many times slower these are
 _BASE_BYTES = 5 * 10**8  # Python, JAX and the compiler
 _START_SECONDS, _COMPILE_SECONDS, _SEARCH_SECONDS = 3, 3, 25
 
@@ -37,7 +42,7 @@ def explain_study(study: Study | Any, *, search: bool = False, progress: plan.Pr
     try:
         comparators = plan.comparator_records(study, progress)
     except InputError as error:
-        if not is_adaptive(study.problem.disturbance):
+        if not is_adaptive(study.problem):
             raise
         refusals.append(f"The run will be refused. {error}")
         comparators = {str(T): {"converged": False, "method": "no fit is possible"} for T in study.horizons}
@@ -64,6 +69,8 @@ def explain_study(study: Study | Any, *, search: bool = False, progress: plan.Pr
             **{key: study.document[key] for key in ("title", "horizons", "seeds", "first_seed", "dtype")},
             "files": [dataclasses.asdict(reading) for reading in study.readings],
             "plant": matrices | certificate,
+            "sensor": _sensor(study.problem),
+            "guarantees": guarantees(study.problem, [unknown.wrapper_of(study.problem, e, 1) for e in study.entries]),
             "assumptions": [assumption._asdict() for assumption in theory.assumptions(study.problem)],
             "comparators": [
                 {"kind": study.comparator["kind"], "horizon": T} | comparators[str(T)] for T in study.horizons
@@ -75,17 +82,32 @@ def explain_study(study: Study | Any, *, search: bool = False, progress: plan.Pr
     )
 
 
+def _sensor(problem: Problem) -> dict[str, Any] | None:
+    if problem.sensor is None:
+        return None
+    C, observer = problem.sensor.C, problem.observer
+    radius = error_radius(problem.plant.A, C, observer.L)
+    return {"C": C, "L": observer.L, "W": observer.W, "V": observer.V, "spectral_radius": radius}
+
+
 def _controller(
     study: Study, entry: Entry, horizon: int, record: dict[str, Any], comparator: dict[str, Any]
 ) -> dict[str, Any]:
-    if entry.family is None:
-        settings = Family(plan.controller_of(entry, record, horizon)).defaults()
-    else:
+    whole = plan.controller_of(entry, record, horizon) if entry.family is None else None
+    played = unknown.wrapper_of(study.problem, entry, horizon, whole)
+    if whole is not None:
+        settings = Family(whole.controller if isinstance(whole, Wrapper) else whole).defaults()
+    elif entry.family is not None:
         settings = plain(entry.family.at_horizon(entry.settings | record["settings"], horizon), str)
     found = {"name": entry.name, "kind": entry.kind, "tuning": entry.tuning, "horizon": horizon}
     # A user's field may have any name, and must not pass for one of ours.
     settings = {f"{key}_" if key in (*found, *_OURS) else key: value for key, value in settings.items()}
     found |= dict.fromkeys(_ALWAYS) | settings | {key: value for key, value in record.items() if key != "settings"}
+    if isinstance(played, Identifying):
+        found["probing_rounds"] = played.rounds
+    if isinstance(played, WithModel):
+        model = played.model_of(study.problem.plant)
+        found["model"] = {"A": model.A, "B": model.B, "spectral_radius": spectral_radius(model.closed_loop())}
     if entry.tuning != "theory":
         return found
     with located(f"controller {entry.name!r}"):
@@ -102,7 +124,9 @@ def _resources(study: Study, controllers: list[dict[str, Any]]) -> dict[str, Any
     classes = {entry.name: None if entry.family is None else entry.family.cls for entry in study.entries}
     runs = [(classes[c["name"]], sizes.memory_in(c) or 4, c["horizon"]) for c in controllers]
     runs.append((Linear, 0, study.horizons[-1]))
-    work = sum(sizes.seconds_per_round(cls, d, k, H) * T for cls, H, T in runs) * len(study.seeds)
+    slower = [next((times for key, times in _STEPPED.items() if key in c), 1) for c in controllers] + [1]
+    work = sum(sizes.seconds_per_round(cls, d, k, H) * T * n for (cls, H, T), n in zip(runs, slower, strict=True))
+    work *= len(study.seeds)
     work *= np.dtype(study.dtype).itemsize / 4
     searches = sum(entry.tuning == "auto" for entry in study.entries)
     waiting = _START_SECONDS + _COMPILE_SECONDS * len({run[:2] for run in runs}) + _SEARCH_SECONDS * searches

@@ -14,6 +14,7 @@ from jbandit.errors import InputError
 from jbandit.numerics.settings import study_settings
 from jbandit.problem.certificates import certify
 from jbandit.regret import Fit, best_dap, best_linear
+from jbandit.study import unknown
 from jbandit.study.schema import revisions
 from jbandit.study.schema.controllers import Entry
 from jbandit.study.schema.keys import located
@@ -106,7 +107,7 @@ def controller_records(study: Study, entry: Entry, comparators: Records, progres
         if entry.tuning == "theory":
             return {str(T): theory_record(study, entry, T, comparators[str(T)]) for T in study.horizons}
         found = search.search(
-            study.problem,
+            unknown.tuning_problem(study.problem, entry),
             entry.family,
             entry.settings,
             list(study.horizons),
@@ -117,7 +118,7 @@ def controller_records(study: Study, entry: Entry, comparators: Records, progres
     return {
         str(horizon): {
             "settings": _for_json(entry, tuned.settings),
-            "beats_K0": -1 if tuned.beats_K0 is None else bool(tuned.beats_K0),
+            "beats_K0": -1 if tuned.beats_K0 is None or entry.knowledge else bool(tuned.beats_K0),
         }
         for horizon, tuned in zip(study.horizons, found, strict=True)
     }

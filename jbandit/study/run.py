@@ -13,12 +13,13 @@ import xarray as xr
 from jbandit.controllers import Linear
 from jbandit.controllers.family import Family
 from jbandit.controllers.protocol import Controller
+from jbandit.controllers.wrapping import Wrapper
 from jbandit.errors import InputError
 from jbandit.execution.fingerprint import fingerprint
-from jbandit.execution.jobs import Job, run_jobs
+from jbandit.execution.jobs import Job, JobResult, run_jobs
 from jbandit.execution.store import Store
 from jbandit.simulation.driver import NUMBERS_VERSION
-from jbandit.study import dataset, precision, sizes
+from jbandit.study import dataset, precision, sizes, unknown
 from jbandit.study.plan import (
     Progress,
     Resolved,
@@ -29,8 +30,13 @@ from jbandit.study.plan import (
 )
 from jbandit.study.result import save_result
 from jbandit.study.schema import limits, revisions
+from jbandit.study.schema.keys import located
 from jbandit.study.schema.study import Study, load_study
 from jbandit.tuning.scales import settling_time
+
+_SEARCH_KNOWS = (
+    "its settings are searched on the true plant, which it does not know in the run. Stating them avoids that."
+)
 
 
 def run_study(
@@ -70,6 +76,8 @@ def plant_notes(study: Study) -> list[str]:
         ranges = None if entry.family is None or entry.tuning == "theory" else entry.family.ranges
         if entry.family and ranges and (advice := ranges.advice(entry.family.completed(entry.settings), settling)):
             notes.append(f"{entry.sweep or entry.name}: {advice}")
+        if entry.tuning == "auto" and "identify" in entry.knowledge:
+            notes.append(f"{entry.sweep or entry.name}: {_SEARCH_KNOWS}")
     if study.dtype == "float32":
         precision.check_range(study.problem)
         notes += precision.check_loop(study.problem, study.problem.plant.K0, "K0")
@@ -90,7 +98,8 @@ def _run(study: Study, notes: list[str], store: Store | None, client: Any, progr
     extras: dict[str, list[Any]] = {}
     if study.comparator["kind"] != "none":
         extras["comparator"] = [comparator_of(study, *pair) for pair in zip(records, study.horizons, strict=True)]
-    if any(
+    played = [controller for row in rows for controller in row]
+    if any(isinstance(controller, Wrapper) for controller in played) or any(
         entry.tuning == "auto" or (entry.family == Family(Linear) and not entry.settings) for entry in study.entries
     ):
         extras["K0"] = [Linear()] * len(study.horizons)
@@ -101,12 +110,34 @@ def _run(study: Study, notes: list[str], store: Store | None, client: Any, progr
     ]
     watch = functools.partial(progress, "Simulating")
     done = run_jobs(study.problem, jobs, study.seeds, np.dtype(study.dtype), store=store, client=client, progress=watch)
-    result = dataset.assemble(study, resolved, done, list(extras))
+    found: dict[str, Any] = {}
+    if any(isinstance(controller, Wrapper) for controller in played):
+        done, found, remarks = _without_the_plant(study, played, done)
+        notes = notes + remarks
+    result = dataset.assemble(study, resolved, done, list(extras), found)
     if study.record == "rounds":
         result = result.merge(dataset.every_round(study, [row[0] for row in rows]), combine_attrs="override")
     if study.dtype == "float32":
         notes = notes + precision.lost_in_rounding(result)
     return dataset.annotated(result, study, resolved, notes, [job.controller for job in jobs])
+
+
+def _without_the_plant(
+    study: Study, played: list[Controller], done: list[JobResult]
+) -> tuple[list[JobResult], dict[str, Any], list[str]]:
+    """The jobs with unstable loops flagged, each seed's error in A and B, and notes. K0's jobs are the last."""
+    found, count, notes = unknown.findings(study.problem, played, done), len(study.horizons), []
+    done = [job._replace(curve=job.curve.copy()) for job in done]
+    for job, controller in enumerate(played):
+        name, horizon = study.entries[job // count].name, study.horizons[job % count]
+        if isinstance(controller, Wrapper) and unknown.flag_runaways(done[job].curve, done[job % count - count].curve):
+            notes.append(
+                f"{name}: a seed that costs over {unknown.RUNAWAY:,.0f} times as much as K0 counts as diverged."
+            )
+        if (fell := found["fell_back"][job]).any():
+            causes = unknown.why_it_fell_back(controller, horizon, np.isfinite(found["A_error"][job, fell]))
+            notes += [f"{name}: {cause}" for cause in causes]
+    return done, found, list(dict.fromkeys(notes))
 
 
 def _canonical(study: Study, controller: Any) -> Controller:
@@ -129,6 +160,7 @@ def _resolve(study: Study, store: Store | None, progress: Progress, checked: lis
             own = (
                 f" {fingerprint(entry.family.model, entry.settings)}" if entry.kind == "python" and entry.family else ""
             )
+            own += f" {fingerprint(entry.knowledge)}" if entry.knowledge else ""
             compute = functools.partial(kept, f"controller-{i}{own}", compute)
         resolved.controller[entry.name] = compute()
         if searches:
@@ -145,6 +177,9 @@ def _playable(study: Study, index: int, resolved: Resolved, horizon: int, checke
             f'{limits.MEMORY:,}. Use tuning = "auto", or a K0 that damps the plant faster.'
         )
     controller = controller_of(entry, record, horizon)
+    with located(f"controller {entry.name!r}"):
+        if isinstance(controller := unknown.wrapper_of(study.problem, entry, horizon, controller), Wrapper):
+            controller.for_plant(study.problem.plant).require_usable(study.problem)
     if study.dtype == "float32":
         precision.check_constants(entry.name, controller)
     sizes.require_room_for(study, entry.name, controller, memory, checked)

@@ -30,7 +30,10 @@ def result_bytes(study: Study, memory: int = 1) -> int:
     if study.record == "rounds":
         d, k = study.problem.plant.B.shape
         memory = max(memory, *(memory_in(entry.settings) for entry in study.entries))
-        size += runs * study.horizons[0] * ((2 * d + k + 1 + memory * k * d) * np.dtype(study.dtype).itemsize + 1)
+        sensed = 0 if study.problem.sensor is None else d + study.problem.sensor.outputs
+        size += (
+            runs * study.horizons[0] * ((2 * d + k + 1 + sensed + memory * k * d) * np.dtype(study.dtype).itemsize + 1)
+        )
     return size
 
 

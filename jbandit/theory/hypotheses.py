@@ -17,7 +17,14 @@ from jbandit.problem.problem import Problem, require_problem
 
 CONSTANTS = ("kappa", "gamma", "kappa_B", "W", "C", "G", "alpha", "beta", "sigma")
 
-_ALWAYS = ("an oblivious adversary", "a start at rest", "strong stability", "bounded noise", "bounded costs")
+_ALWAYS = (
+    "an oblivious adversary",
+    "a start at rest",
+    "an observed state",
+    "strong stability",
+    "bounded noise",
+    "bounded costs",
+)
 NEEDS = {
     "strongly-convex": (
         *_ALWAYS,
@@ -94,9 +101,11 @@ def input_bound(problem: Problem) -> float:
 def _setting(problem: Problem) -> list[Assumption]:
     """What the paper takes for granted. Each is listed only where it fails."""
     broken = {
-        "an oblivious adversary": is_adaptive(problem.disturbance)
+        "an oblivious adversary": is_adaptive(problem)
         and "the disturbance is adaptive, so the paper's theorems do not cover it.",
         "a start at rest": not problem.starts_at_rest and "x0 is not zero, so the paper's theorems do not cover it.",
+        "an observed state": problem.sensor is not None
+        and "there is a sensor, and the paper's constants and bounds are for a state that is seen.",
     }
     return [Assumption(name, False, detail) for name, detail in broken.items() if detail]
 

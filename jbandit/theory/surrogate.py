@@ -66,6 +66,7 @@ def surrogate_cost(problem: Problem, M: Numeric, w: Numeric, t: Numeric, seed: N
 
     A random cost needs the `seed`, and is then the c_t that `simulate` draws for it.
     """
+    _require_no_sensor(problem)
     if seed is None and problem.cost.random:
         raise InputError("The cost is random, so c_t depends on the seed. Give seed.")
     if not is_traced(t):
@@ -80,11 +81,17 @@ def expected_surrogate_cost(problem: Problem, M: Numeric, t: int, seeds: Numeric
 
     `M` is as for `ideal_action`. Every disturbance up to round t is drawn, so t is a Python integer.
     """
+    _require_no_sensor(problem)
     problem.require_rounds(t := checks.count("t", t))
     policies, seeds = _policies(problem.plant, M, 2), _seeds("seeds", seeds, 1)
     problem = cast(problem, policies.dtype)
     w = _window(problem, t, 2 * policies.shape[1] + 1, seeds, policies.dtype)
     return jax.vmap(lambda w, seed: _cost(problem, policies, w, t, seed))(w, seeds).mean()
+
+
+def _require_no_sensor(problem: Problem) -> None:
+    if problem.sensor is not None:
+        raise InputError("The paper's surrogate cost is for a state that is seen, but this problem has a sensor.")
 
 
 def _window(problem: Problem, t: int, length: int, seeds: Array, dtype: Any) -> Array:

@@ -1,5 +1,6 @@
 """The search of studies, for one controller."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar, cast
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from jbandit.controllers.family import Family
 from jbandit.controllers.protocol import Controller
+from jbandit.controllers.with_model import WithModel
+from jbandit.controllers.wrapping import Wrapper
 from jbandit.errors import InputError
 from jbandit.numerics.arguments import floating_type, rounds_to_play
 from jbandit.numerics.pytree import is_traced
@@ -32,7 +35,7 @@ def autotune(
     Args:
         problem: The plant and its adversary.
         controller: What is not searched stays as it is here, its memory included. Given a built-in class instead, the
-            memory is searched too.
+            memory is searched too. A `WithModel` is tuned on its model, and an `Identifying` as if it knew the plant.
         horizon: The T to tune for.
         ranges: `{field: (low, high)}`, searched on a logarithmic scale if `low` is positive. The default is the
             class's own `search_ranges`.
@@ -42,6 +45,10 @@ def autotune(
     require_problem(problem)
     if is_traced((problem, controller, horizon)):
         raise InputError("The search runs on the host. Call autotune outside jit, vmap and grad.")
+    if isinstance(controller, Wrapper):
+        known = controller.as_believed(problem) if isinstance(controller, WithModel) else problem
+        inner = autotune(known, controller.controller, horizon, ranges, budget=budget, dtype=dtype)
+        return cast(C, dataclasses.replace(controller, controller=inner))
     family, horizon = Family(controller, ranges), rounds_to_play(horizon)
     (tuned,) = search(problem, family, {}, [horizon], dtype=np.dtype(floating_type(dtype)), budget=budget)
     return cast(C, family.build(tuned.settings, horizon))

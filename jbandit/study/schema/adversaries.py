@@ -92,8 +92,8 @@ class Builder:
     plant_matrix: np.ndarray | None
     readings: list[Reading]  # gains an account of each file that is read
 
-    def disturbance(self, raw: Any) -> tuple[Disturbance, Any]:
-        return (raw, raw) if isinstance(raw, Disturbance) else self._build(DISTURBANCES, raw, "disturbance", "uniform")
+    def disturbance(self, raw: Any, where: str = "disturbance") -> tuple[Disturbance, Any]:
+        return (raw, raw) if isinstance(raw, Disturbance) else self._build(DISTURBANCES, raw, where, "uniform")
 
     def cost(self, raw: Any) -> tuple[Cost, Any]:
         return (raw, raw) if isinstance(raw, Cost) else self._build(COSTS, raw, "cost", "quadratic")

@@ -13,6 +13,7 @@ from pydantic import AfterValidator, Field, create_model
 
 from jbandit.controllers import BLC
 from jbandit.controllers.family import Family
+from jbandit.controllers.plant_keys import KEYS
 from jbandit.controllers.protocol import Controller
 from jbandit.controllers.settings import KINDS, Key, is_power_law, uses_lags
 from jbandit.errors import InputError
@@ -33,6 +34,7 @@ from jbandit.study.schema.keys import (
     respelled,
     shown,
 )
+from jbandit.study.schema.knowledge import knowledge_of
 from jbandit.tuning.search import require_ranges
 
 
@@ -73,6 +75,8 @@ class _Named(Table):
     """Only the keys that the user wrote are read, so a default here sets nothing but `tuning`."""
 
     name: Annotated[str, Field(min_length=1, max_length=200, pattern=r"^[^\x00-\x1f\x7f]*$")] = ""
+    model: Any = None
+    identify: Any = None
 
 
 class _Tunable(_Named):
@@ -122,6 +126,8 @@ class Entry:
     swept: dict[str, Any] = dataclasses.field(default_factory=dict)
     custom: Controller | Callable[[int], Controller] | None = None
     stated: frozenset[str] = frozenset()  # the keys that the user wrote
+    knowledge: dict[str, Any] = dataclasses.field(default_factory=dict)  # its `model` or `identify`
+    doubtful_time: bool = False  # whether its model has matrices, and does not say that they are discrete
 
     def doubts(self) -> list[str]:
         """A class is also a function of the horizon, which is seldom what a pair with one is meant to say."""
@@ -194,7 +200,8 @@ def _sweeps(table: Mapping[str, Any], family: Family) -> Iterator[tuple[tuple[st
         whole = key.holds == "anything" and not is_power_law(value)
         nested = isinstance(value, Mapping) and not whole
         for path, values in [((name, inner), part) for inner, part in value.items()] if nested else [((name,), value)]:
-            deeper = isinstance(values, list) if whole else _depth(values) > (0 if nested else key.rank)
+            matrix = name == "model" and str(path[-1]).upper() in ("A", "B")
+            deeper = isinstance(values, list) if whole else _depth(values) > (2 * matrix if nested else key.rank)
             if deeper and (name in family.keys or str(name).lower() not in ("kind", "name")):
                 yield tuple(map(str, path)), values.tolist() if isinstance(values, np.ndarray) else list(values)
 
@@ -210,6 +217,8 @@ def _replaced(table: Mapping[str, Any], path: tuple[str, ...], value: Any) -> di
 
 
 def _label(value: Any) -> str:
+    if isinstance(value, Mapping) and not is_power_law(value):
+        return "{" + ", ".join(f"{key}={_label(entry)}" for key, entry in value.items()) + "}"
     if isinstance(value, Mapping):
         return "*T^".join(_label(number) for _, number in sorted(value.items(), reverse=True))
     return f"{value:.10g}" if isinstance(value, float) else " ".join(str(value).split())
@@ -217,7 +226,7 @@ def _label(value: Any) -> str:
 
 def _built_in_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
     kind, table = parse_kind({kind: _model(cls) for kind, cls in KINDS.items()}, raw, where)
-    settings, tuning = table.given("name", "tuning", "budget", "constants"), getattr(table, "tuning", "manual")
+    settings, tuning = table.given("name", "tuning", "budget", "constants", *KEYS), getattr(table, "tuning", "manual")
     for key, value in settings.items():
         if isinstance(value, Mapping):
             settings[key] = parse(_PowerLaw, value, f"{where}.{key}").given()
@@ -233,7 +242,19 @@ def _built_in_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry
         settings |= _for_each_lag(key, settings, where)
     constants = parse(_Constants, getattr(table, "constants", None) or {}, f"{where}.constants").given()
     settings = _stated(family, settings, where) if tuning == "manual" else settings
-    return Entry(table.name or kind, kind, tuning, settings, family, getattr(table, "budget", None), constants)
+    entry = Entry(table.name or kind, kind, tuning, settings, family, getattr(table, "budget", None), constants)
+    return _with_knowledge(entry, table, where)
+
+
+def _with_knowledge(entry: Entry, table: _Named, where: str) -> Entry:
+    knowledge = knowledge_of(table.model, table.identify, where)
+    for key in knowledge if entry.tuning == "theory" else ():
+        raise InputError(
+            f'{where}: the paper\'s theorems need the true plant, so with {key} tuning cannot be "theory".'
+        )
+    written = {str(key).lower() for key in table.model} if isinstance(table.model, Mapping) else set()
+    doubtful = bool(written & {"a", "b"}) and "continuous" not in written
+    return dataclasses.replace(entry, knowledge=knowledge, doubtful_time=doubtful)
 
 
 def _python_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
@@ -255,7 +276,8 @@ def _python_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
             require_ranges(family)
     _require_tuning(tuning, own, {}, where)
     settings = _stated(family, settings, where) if tuning == "manual" else settings
-    return Entry(table.name or family.cls.__name__, "python", tuning, settings, family, table.budget)
+    entry = Entry(table.name or family.cls.__name__, "python", tuning, settings, family, table.budget)
+    return _with_knowledge(entry, table, where)
 
 
 def _require_tuning(tuning: str, given: Mapping[str, Any], others: Mapping[str, tuple[str, ...]], where: str) -> None:

@@ -2,13 +2,13 @@
 
 import math
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbandit.errors import InputError
 from jbandit.files.dialect import Dialect
-from jbandit.files.plants import load_plant
+from jbandit.files.plants import PlantFile, load_plant
 from jbandit.files.reading import Reading
 from jbandit.numerics import checks
 from jbandit.problem import catalogue
@@ -54,12 +54,18 @@ _KEYS = {
 }
 
 
-def build_plant(
-    raw: Any, folder: Path, notes: list[str], readings: list[Reading]
-) -> tuple[Plant, np.ndarray | None, np.ndarray | None]:
-    """The plant, x0, and its disturbance matrix if the catalogue has one. What was assumed is added to `notes`."""
+class Built(NamedTuple):
+    plant: Plant
+    x0: np.ndarray | None = None
+    disturbance_matrix: np.ndarray | None = None  # if the catalogue has one
+    C: np.ndarray | None = None  # if the sensor wants it from the file
+    discretised: bool = False
+
+
+def build_plant(raw: Any, folder: Path, notes: list[str], readings: list[Reading], **sensor: Any) -> Built:
+    """What was assumed is added to `notes`. `sensor` tells `load_plant` where C is."""
     if isinstance(raw, Plant):
-        return raw, None, None
+        return Built(raw)
     table = parse(PlantTable, raw, "plant")
     given = table.given("K0", "x0")
     source = next((key for key in _KEYS if key in given), None)
@@ -70,36 +76,39 @@ def build_plant(
     name = choice(table.name, catalogue.PLANTS, "plant.name") if source == "name" else None
     K0 = {} if table.K0 is None else table.K0
     K0 = parse(_Weights, K0, "plant.K0") if isinstance(K0, dict) else parse(_Gain, {"K0": K0}, "plant").K0
+    C, discretised = None, bool(table.continuous)
     with located("plant"):
         if name:
             limits.require("masses", table.masses or 0, limits.DIMENSION // 2)
             A, B = catalogue.matrices(name, **table.given("name", "K0", "x0"))
         elif source == "file":
-            A, B = _from_file(table, folder, notes, readings)
+            stored = _from_file(table, folder, notes, readings, sensor)
+            A, B = _discrete(table, stored.A, stored.B, stored.continuous, stored.dt)
+            C, discretised = stored.C, discretised or bool(stored.continuous)
         else:
             A, B = _discrete(table, table.A, table.B)
     with located("plant.K0" if "K0" in table.given() else "plant"):
         plant = Plant(A, B, lqr(A, B, K0.Q, K0.R) if isinstance(K0, _Weights) else K0)
     x0 = None if table.x0 is None else checks.state("plant.x0", table.x0, plant.states)
-    return plant, x0, catalogue.disturbance_matrix(name) if name else None
+    return Built(plant, x0, catalogue.disturbance_matrix(name) if name else None, C, discretised)
 
 
 def _from_file(
-    table: PlantTable, folder: Path, notes: list[str], readings: list[Reading]
-) -> tuple[np.ndarray, np.ndarray]:
+    table: PlantTable, folder: Path, notes: list[str], readings: list[Reading], sensor: dict[str, Any]
+) -> PlantFile:
     file: Any = table.file
     if isinstance(file, dict):
-        file = {key: folder / Path(name).expanduser() for key, name in respelled(file, "ABE", "plant.file").items()}
+        file = {key: folder / Path(name).expanduser() for key, name in respelled(file, "ABCE", "plant.file").items()}
     else:
         file = folder / Path(file).expanduser()
     dialect = Dialect(table.encoding, table.delimiter, table.decimal)
-    stored = load_plant(file, table.variables, dialect, readings, table.continuous, assumes_discrete=True)
+    stored = load_plant(file, table.variables, dialect, readings, table.continuous, assumes_discrete=True, **sensor)
     if (table.continuous, stored.continuous, stored.dt) == (None, None, None):
         notes.append(
             "The plant's file does not say whether it is discrete, and was taken to be. Confirm that with "
             "continuous = false under [plant], or give continuous = true and dt."
         )
-    return _discrete(table, stored.A, stored.B, stored.continuous, stored.dt)
+    return stored
 
 
 def _discrete(

@@ -30,6 +30,8 @@ from jbandit.study.schema.controllers import Entry, as_tables, build_entries
 from jbandit.study.schema.document import from_result, plain
 from jbandit.study.schema.keys import Count, Index, Table, located, parse, respelled
 from jbandit.study.schema.plants import build_plant
+from jbandit.study.schema.sensors import sensor_notes, sensor_table, with_sensor
+from jbandit.study.unknown import require_playable
 
 _PARTS = ("plant", "disturbance", "cost")
 
@@ -53,6 +55,7 @@ class _StudyTable(Table):
     plant: Any = None
     disturbance: Any = Field(default_factory=dict)
     cost: Any = Field(default_factory=dict)
+    sensor: Any = None
     controller: Any
     comparator: Any = Field(default_factory=dict)
     resolved: dict[str, Any] = Field(default_factory=dict)
@@ -82,9 +85,8 @@ class Study:
 
     def digest(self) -> str:
         """Identifies all that constants and comparators depend on."""
-        parts = {
-            key: self.document[key] for key in ("dtype", "plant", "disturbance", "cost", "controller", "comparator")
-        }
+        keys = ("dtype", *_PARTS, "sensor", "controller", "comparator")
+        parts = {key: self.document[key] for key in keys if key in self.document}
         return hashlib.sha256(json.dumps(plain(parts, _hashed), sort_keys=True).encode()).hexdigest()[:32]
 
 
@@ -100,9 +102,10 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
             or a dict with the keys of a study file.
         **overrides: Top-level keys to replace, such as `seeds=16`.
 
-    From Python it takes the objects that `simulate` takes. `problem` stands for `plant`, `disturbance` and `cost`, each
-    of which may be an object too. An item of `controller` may be a `Controller`; a pair of a name and either one or a
-    function from the horizon to one; or a table whose `kind` is a class or a controller, to be swept and tuned.
+    From Python it takes the objects that `simulate` takes. `problem` stands for `plant`, `disturbance`, `cost` and
+    `sensor`, each of which may be an object too. An item of `controller` may be a `Controller`; a pair of a name and
+    either one or a function from the horizon to one; or a table whose `kind` is a class or a controller, to be swept
+    and tuned.
     `comparator` may be a controller, a `Fit`, or a function from the horizon to either.
     """
     raw, folder, title = _read(source)
@@ -119,7 +122,7 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
     entries, comparator = build_entries(controllers), build_comparator(table.comparator)
     notes = [note for entry in entries for note in entry.doubts()]
     readings: list[Reading] = []
-    problem, written = _build_problem(table, folder, notes, readings)
+    problem, written = _build_problem(table, entries, folder, notes, readings)
     notes += [warning for reading in readings for warning in reading.warnings]
     problem.require_rounds(horizons[-1])
     _check_gains(problem, entries, comparator)
@@ -152,23 +155,34 @@ def load_study(source: str | os.PathLike[str] | Mapping[str, Any] | xr.Dataset, 
 def _overridden(raw: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
     """A `problem` replaces the tables of its parts."""
     if "problem" in overrides:
-        raw = {key: value for key, value in raw.items() if key not in _PARTS}
+        raw = {key: value for key, value in raw.items() if key not in (*_PARTS, "sensor")}
     return raw | dict(overrides)
 
 
 def _build_problem(
-    table: _StudyTable, folder: Path, notes: list[str], readings: list[Reading]
+    table: _StudyTable, entries: tuple[Entry, ...], folder: Path, notes: list[str], readings: list[Reading]
 ) -> tuple[Problem, dict[str, Any]]:
-    """The problem, and its three tables as a result holds them."""
+    """The problem, and its tables as a result holds them."""
+    sensor, C = sensor_table(table.sensor), None
     if (problem := table.problem) is not None:
         require_problem(problem)
         for key in (key for key in _PARTS if key in table.given()):
             raise InputError(f"problem already holds the {key}. Give one of the two keys.")
+        if sensor is not None and problem.sensor is not None:
+            raise InputError("problem already holds the sensor. Give one of the two keys.")
         noise_table, cost_table = problem.disturbance, problem.cost
+        builder = Builder(folder, problem.plant.states, None, readings)
     elif table.plant is None:
         raise InputError("plant is missing.")
     else:
-        plant, x0, plant_matrix = build_plant(table.plant, folder, notes, readings)
+        wanted = {} if sensor is None else {"outputs": sensor.variable, "looks_for_D": sensor.D is None}
+        plant, x0, plant_matrix, C, discretised = build_plant(table.plant, folder, notes, readings, **wanted)
+        notes += dict.fromkeys(
+            f"{entry.sweep or entry.name}: the plant is given in continuous time, but the model is taken as discrete. "
+            "Confirm that with continuous = false in model, or give it continuous = true and dt."
+            for entry in entries
+            if discretised and entry.doubtful_time
+        )
         builder = Builder(folder, plant.states, plant_matrix, readings)
         (disturbance, noise_table), (cost, cost_table) = (
             builder.disturbance(table.disturbance),
@@ -182,13 +196,22 @@ def _build_problem(
     matrices = {"A": plant.A, "B": plant.B, "K0": plant.K0} | ({} if problem.x0 is None else {"x0": problem.x0})
     # The matrices of a subclass with its own step would repeat as another plant.
     matrices |= {} if behaves_as_built(plant) else {"class": plant}
-    return problem, {"plant": matrices, "disturbance": noise_table, "cost": cost_table}
+    written = {"plant": matrices, "disturbance": noise_table, "cost": cost_table}
+    misreading = None if problem.sensor is None else problem.sensor.noise
+    if sensor is not None:
+        problem, misreading = with_sensor(problem, sensor, C, builder)
+    if problem.sensor is not None:
+        written["sensor"] = {"C": problem.sensor.C, "noise": misreading, "L": problem.sensor.L}
+    notes += sensor_notes(problem)
+    return problem, written
 
 
 def _check_gains(problem: Problem, entries: tuple[Entry, ...], comparator: dict[str, Any]) -> None:
     """A controller may be unstable, and is then reported as diverged. The comparator may not."""
     plant = problem.plant
     for entry in entries:
+        with located(f"controller {entry.name!r}"):
+            require_playable(problem, entry)
         for key, value in entry.settings.items():
             if entry.family is not None and entry.family.keys[key].holds == "gain":
                 with located(f"controller {entry.name!r}"):

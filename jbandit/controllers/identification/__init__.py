@@ -1,0 +1,1 @@
+"""The parts of `Identifying`: the fit of A and B, and the size of the probes."""

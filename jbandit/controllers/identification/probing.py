@@ -1,0 +1,82 @@
+"""Probe one seed's plant, with a size that comes from what is observed alone.
+
+The first block has no probes, and shows the size of K0's own actions. The probes start below that. After each block
+they move towards the size at which the fit so far says that they cause half of the state's energy. An input whose
+effect is still uncertain counts as strong, and one whose probes visibly raise the cost is held back.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jbandit.controllers.identification import fit
+from jbandit.numerics.lanes import matvec
+from jbandit.numerics.lyapunov import radius_of, summed
+from jbandit.numerics.pytree import choose, exportable
+
+BLOCK = 32  # rounds between changes of size
+SHARE = 0.5  # of the state's energy, and at most of the cost
+
+
+@exportable
+class Evidence(NamedTuple):
+    root: Array  # [m, m], of the blocks so far
+    rows: Array  # [BLOCK, m + 1], this block's, each with its cost
+    lags: Array  # [lags, k], the latest probes
+    echo: Array  # [d], their part in the state, by the fit so far
+    loop: Array  # [d, d], that fit, made stable
+    B: Array  # [d, k]
+    sizes: Array  # [k], the probes' standard deviations
+    first_sizes: Array  # [k]
+
+
+def fewest_rounds(states: int, inputs: int) -> int:
+    return BLOCK + max(BLOCK, 4 * (states + inputs + 1))
+
+
+def no_evidence(d: int, k: int, dtype: Any) -> Evidence:
+    m = fit.columns(d, k)
+    shapes = (m, m), (BLOCK, m + 1), (fit.lags_for(d, k), k), (d,), (d, d), (d, k), (k,), (k,)
+    return Evidence(*(jnp.zeros(shape, dtype) for shape in shapes))
+
+
+def note(seen: Evidence, t: Array, probe: Array, x: Array, x_next: Array, cost: Array) -> Evidence:
+    row = jnp.concatenate([jnp.ones(1, x.dtype), probe, seen.lags.ravel(), seen.echo, x, x_next, cost[None]])
+    return seen._replace(
+        rows=seen.rows.at[(t - 1) % BLOCK].set(row),
+        lags=jnp.concatenate([probe[None], seen.lags[:-1]]),
+        echo=matvec(seen.loop, seen.echo) + matvec(seen.B, probe),
+    )
+
+
+def review(seen: Evidence, t: Array, K0: Array) -> tuple[Evidence, fit.Fit]:
+    """Take in the rows up to round t, fit, and size the next probes."""
+    (d, k), rounds = seen.B.shape, t.astype(K0.dtype)
+    root = fit.absorb(seen.root, seen.rows[:, :-1])
+    found = fit.solve(root, rounds, d, k)
+    loop = found.loop * jnp.minimum(1, (1 - 1 / rounds) / jnp.maximum(radius_of(found.loop), 1e-3))
+
+    states = root[:, -2 * d : -d]
+    squares = (states**2).sum(0) / rounds
+    energy = summed(loop, jnp.diag(1 / (squares + 1e-12 * squares.max())), 16)[0]  # each state counts as 1
+    doubt = 2 * jnp.trace(energy @ found.noise) / (root[:, 1 : 1 + k] ** 2).sum(0)
+    wanted = jnp.sqrt(SHARE * d / k / (jnp.einsum("ij,ik,kj->j", found.B, energy, found.B) + doubt))
+    growth = jnp.minimum(wanted / seen.sizes, jnp.sqrt(SHARE / k / jnp.maximum(_cost_shares(seen), 1e-6)))
+    sizes = seen.sizes * jnp.clip(jnp.nan_to_num(growth, nan=1), 0.5, 3)
+
+    reaction = jnp.linalg.norm(states @ K0.T, axis=0) / jnp.sqrt(rounds)
+    begun = seen.first_sizes > 0
+    first = jnp.where(begun, seen.first_sizes, jnp.where(reaction > 0, reaction / 4, 1e-3 * jnp.sqrt(squares.mean())))
+    sizes = jnp.where(begun, jnp.clip(sizes, 1e-6 * first, 1e8 * first), first)
+    usable = begun.all() & jnp.isfinite(loop).all() & jnp.isfinite(found.B).all()
+    loop, B = choose(usable, (loop, found.B), (seen.loop, seen.B))
+    return Evidence(root, jnp.zeros_like(seen.rows), seen.lags, seen.echo, loop, B, sizes, first), found
+
+
+def _cost_shares(seen: Evidence) -> Array:
+    """What each input's probes `[k]` add to the cost of their own round, as a share of this block's costs."""
+    costs, squares = seen.rows[:, -1], (seen.rows[:, 1 : 1 + len(seen.sizes)] / seen.sizes) ** 2
+    # Differences take out the slow part, which is the state's.
+    by_cost, by_probe = jnp.diff(costs) / jnp.abs(costs).mean(), jnp.diff(squares, axis=0)
+    return jnp.nan_to_num(by_cost @ by_probe / (by_probe**2).sum(0))

@@ -1,0 +1,36 @@
+"""A filter bank for a plant that is fitted during the run, so that each seed has its own and all of it is traced."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jbandit.numerics.lyapunov import radius_of
+from jbandit.numerics.pytree import Numeric, pytree, static
+from jbandit.policies.filters import LONGEST_WAIT, POWERS, WAIT, require_fits
+from jbandit.policies.whitening import curvature
+from jbandit.problem.plant import Plant
+
+RIDGE = 1e-4  # shapes are fixed, so a direction that the others nearly span is damped, where `design` would drop it
+
+
+@pytree
+class FittedBank:
+    """The fields of `Bank` that a controller reads."""
+
+    poles: Numeric
+    root: Numeric
+    slack: Numeric  # the share that the best policy over these filters saves
+    wait: Numeric
+    pole: float = static()
+
+
+def design_for_fit(plant: Plant, filters: int, pole: float) -> FittedBank:
+    require_fits(plant, filters)
+    radius = jnp.minimum(radius_of(plant.closed_loop()), 1 - WAIT / LONGEST_WAIT)
+    poles = pole * radius ** np.sort(POWERS[:filters]).astype(radius.dtype)
+    P, slope, under_K0 = curvature(plant, poles)
+    scale = jnp.sqrt(jnp.diag(P))
+    values, vectors = jnp.linalg.eigh(P / scale / scale[:, None])
+    # The symmetric root, which no choice of signs in the eigenvectors changes.
+    W = (vectors / jnp.sqrt(jnp.maximum(values, RIDGE))[None]) @ vectors.T / scale[:, None]
+    wait = jnp.maximum(4, jnp.round(WAIT / (1 - radius))).astype(jnp.int32)
+    return FittedBank(poles, jnp.sqrt(under_K0) * W, ((slope @ W) ** 2).sum() / under_K0, wait, pole)

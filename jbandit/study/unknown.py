@@ -1,0 +1,88 @@
+"""Controllers that do not know the plant, in a study: what is played, and what the result says of them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jbandit.controllers import Identifying, Linear, WithModel
+from jbandit.controllers.identification.probing import fewest_rounds
+from jbandit.controllers.plant_keys import wrapped
+from jbandit.controllers.protocol import Controller
+from jbandit.controllers.settings import whole_rounds
+from jbandit.controllers.wrapping import Wrapper
+from jbandit.errors import InputError
+from jbandit.execution.jobs import JobResult
+from jbandit.problem.problem import Problem
+from jbandit.study.schema.controllers import Entry
+
+USUAL_ROUNDS = {"scale": 0.5, "power": 2 / 3}
+RUNAWAY = 1e4  # times K0's cost. An unstable loop can take longer than the horizon to overflow
+
+
+def wrapper_of(problem: Problem, entry: Entry, horizon: int, controller: Controller | None = None) -> Controller:
+    """`controller`, or a stand-in, with what the entry lets it know."""
+    knowledge, fewest = dict(entry.knowledge), fewest_rounds(*problem.plant.B.shape)
+    if knowledge.get("identify") is True:
+        rounds = max(whole_rounds("rounds", USUAL_ROUNDS, horizon), fewest)
+        knowledge["identify"] = {"rounds": rounds if 2 * rounds <= horizon else 0}
+    elif "identify" in knowledge:
+        knowledge["identify"] = {"rounds": whole_rounds("identify.rounds", knowledge["identify"]["rounds"], horizon)}
+    if controller is None:
+        controller = entry.custom if isinstance(entry.custom, Controller) else Linear()
+    played = wrapped(controller, **knowledge)
+    if type(played) is Identifying and not fewest <= played.rounds < horizon:
+        return Identifying(played.controller, 0)
+    return played
+
+
+def require_playable(problem: Problem, entry: Entry) -> None:
+    """Before any search or fit is paid for."""
+    if isinstance(played := wrapper_of(problem, entry, 1), Wrapper):
+        played.require_usable(problem)
+    if not isinstance(played, WithModel):
+        return
+    model = played.model_of(problem.plant)
+    if entry.tuning == "auto":
+        played.as_believed(problem)
+    if problem.sensor is not None:
+        try:
+            problem.observer.gain_for(model.A, problem.sensor.C)
+        except InputError as error:
+            raise InputError(f"The model has no observer. {error}") from None
+
+
+def tuning_problem(problem: Problem, entry: Entry) -> Problem:
+    played = wrapper_of(problem, entry, 1)
+    return played.as_believed(problem) if isinstance(played, WithModel) else problem
+
+
+def flag_runaways(curves: np.ndarray, of_K0: np.ndarray) -> bool:
+    """Make `curves [seed, checkpoint]` infinite from where they pass the limit. Whether that flags a new seed."""
+    limit = RUNAWAY * np.abs(of_K0).max(axis=-1, keepdims=True)
+    passed = np.logical_or.accumulate((curves > limit) & (limit > 0), axis=-1)
+    new = passed[:, -1] & np.isfinite(curves[:, -1])
+    curves[passed] = np.inf
+    return bool(new.any())
+
+
+def findings(problem: Problem, played: Sequence[Controller], done: Sequence[JobResult]) -> dict[str, Any]:
+    """`[job, seed]`, where a controller that knows the plant has no error."""
+    found = np.zeros((3, len(played), len(done[0].curve)))
+    for job, controller in enumerate(played):
+        if isinstance(controller, WithModel):
+            model, plant = controller.model_of(problem.plant), problem.plant
+            found[:2, job] = [[np.linalg.norm(model.A - plant.A)], [np.linalg.norm(model.B - plant.B)]]
+        elif done[job].findings is not None:
+            found[:, job] = done[job].findings
+    return {"A_error": found[0], "B_error": found[1], "fell_back": found[2] > 0}
+
+
+def why_it_fell_back(controller: Any, horizon: int, fitted: np.ndarray) -> list[str]:
+    """`fitted` says, for each seed that did, whether it has a fit."""
+    if not controller.rounds:
+        return [f"T = {horizon:,} or its rounds of probes are too short to fit A and B, so it falls back to K0."]
+    causes = ["K0 does not stabilise the fit"] * bool(fitted.any()) + ["no fit is found"] * (not fitted.all())
+    return [
+        f"at T = {horizon:,} it falls back to K0 on seeds where {cause}. `fell_back` marks them." for cause in causes
+    ]
