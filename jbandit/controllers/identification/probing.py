@@ -62,6 +62,7 @@ def review(seen: Evidence, t: Array, K0: Array) -> tuple[Evidence, fit.Fit]:
     energy = summed(loop, jnp.diag(1 / (squares + 1e-12 * squares.max())), 16)[0]  # each state counts as 1
     doubt = 2 * jnp.trace(energy @ found.noise) / (root[:, 1 : 1 + k] ** 2).sum(0)
     wanted = jnp.sqrt(SHARE * d / k / (jnp.einsum("ij,ik,kj->j", found.B, energy, found.B) + doubt))
+    wanted = jnp.maximum(wanted, _visible_sizes(root, rounds, d, k))
     growth = jnp.minimum(wanted / seen.sizes, jnp.sqrt(SHARE / k / jnp.maximum(_cost_shares(seen), 1e-6)))
     sizes = seen.sizes * jnp.clip(jnp.nan_to_num(growth, nan=1), 0.5, 3)
 
@@ -72,6 +73,16 @@ def review(seen: Evidence, t: Array, K0: Array) -> tuple[Evidence, fit.Fit]:
     usable = begun.all() & jnp.isfinite(loop).all() & jnp.isfinite(found.B).all()
     loop, B = choose(usable, (loop, found.B), (seen.loop, seen.B))
     return Evidence(root, jnp.zeros_like(seen.rows), seen.lags, seen.echo, loop, B, sizes, first), found
+
+
+def _visible_sizes(root: Array, rounds: Array, d: int, k: int) -> Array:
+    """The sizes `[k]` at which earlier probes would explain `SHARE` of one state's energy, going by the rounds so far.
+
+    Until they show, a fit takes correlated noise for a slow plant, and would keep them too small to put that right.
+    """
+    states = root[:, -2 * d : -d] ** 2
+    share = jnp.nanmax(states[1 + k : -2 * d].sum(0) / states.sum(0))
+    return jnp.sqrt((root[:, 1 : 1 + k] ** 2).sum(0) / rounds * SHARE / (1 - SHARE) * jnp.maximum(1 - share, 0) / share)
 
 
 def _cost_shares(seen: Evidence) -> Array:
