@@ -32,6 +32,9 @@ SEQUENCES = {
     "0, but 100 for 100 rounds in every 10,000": [0] * 99 + [100],
 }
 BESIEGED = ("double-integrator", "laplacian", "boeing-747")
+SENSORS = {"double-integrator": [[1, 0]], "boeing-747": [[1, 0, 0, 0], [0, 0, 0, 1]]}
+ERRORS = {"scale_B": [0.25, 0.5, 0.7, 1, 1.4, 2, 4], "scale_A": [0.8, 0.9, 0.95, 1, 1.05, 1.1]}
+IDENTIFIED = {"double-integrator": list(UNTUNED), "cart-pole": ["fitted-cost"], "boeing-747": ["fitted-cost"]}
 
 
 class Contest(dict[str, Any]):
@@ -104,6 +107,19 @@ def _sieges(plant: str) -> dict[str, Siege]:
     return {name: Siege(plant, table) for name, table in stated.items()} | tuned
 
 
+def _wrong_models(key: str) -> Contest:
+    """Each value has a search of its own, so those are a quarter as long as usual."""
+    learners = {kind: {"kind": kind, "budget": 4e7} for kind in KINDS} | {"fitted-cost": UNTUNED["fitted-cost"]}
+    learners |= {f"{kind}, filters": UNTUNED[kind] for kind in ("blc", "gpc")}
+    tables = {name: table | {"name": name, "model": {key: ERRORS[key]}} for name, table in learners.items()}
+    return Contest({name: fresh("double-integrator", 100_000, 16, table) for name, table in tables.items()})
+
+
+def _identified(plant: str, kind: str) -> dict[str, Any]:
+    pair = (UNTUNED[kind] | {"name": "known"}, UNTUNED[kind] | {"name": "identified", "identify": True})
+    return fresh(plant, [10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6], 32, *pair)
+
+
 def _files(*names: str) -> dict[str, Path]:
     return {name: Path(__file__).parent / "studies" / f"{name}.toml" for name in names}
 
@@ -127,6 +143,14 @@ def experiments(plants: Path | None) -> dict[str, dict[str, Any]]:
         "leash": _hard_costs(),
         "gauntlet": {f"gauntlet {p}: {name}": siege for p in BESIEGED for name, siege in _sieges(p).items()},
         "memory": {},
+        "sensor": {
+            f"{name} sensed": _contest(name, 16, sensor={"C": C, "noise": {"kind": "gaussian", "scale": 0.5}})
+            for name, C in SENSORS.items()
+        },
+        "wrong-model": {key: _wrong_models(key) for key in ERRORS},
+        "identify": {
+            f"identify {p}: {kind}": _identified(p, kind) for p, kinds in IDENTIFIED.items() for kind in kinds
+        },
     }
     if plants is not None:
         files = sorted(plants.glob("*.json"))

@@ -10,7 +10,7 @@ import memory_growth
 import numpy as np
 import scipy.stats
 import xarray as xr
-from designs import BESIEGED, OVER_FILTERS, OVER_LAGS, RATES
+from designs import BESIEGED, ERRORS, OVER_FILTERS, OVER_LAGS, RATES
 from matplotlib.figure import Figure
 
 from jbandit import report
@@ -159,6 +159,49 @@ def noises(results: dict[str, xr.Dataset]) -> str:
 
 def catalogue(results: dict[str, xr.Dataset]) -> str:
     return _by_basis(results, "gap_left", "Gap left", ".3f")
+
+
+def sensor(results: dict[str, xr.Dataset]) -> str:
+    return catalogue({name.removesuffix(" sensed"): result for name, result in results.items()})
+
+
+def wrong_model(results: dict[str, xr.Dataset]) -> str:
+    figure, parts = Figure(figsize=(10, 3.5), layout="constrained"), []
+    for ax, (key, result) in zip(figure.subplots(1, 2, sharey=True), results.items(), strict=True):
+        rows, stats = [], last(result)
+        for name in dict.fromkeys(filter(None, result["sweep"].to_numpy().tolist())):
+            own = stats.isel(controller=(result["sweep"] == name).to_numpy())
+            runs = [own.isel(controller=i) for i in range(own.sizes["controller"])]
+            rows.append([name, *map(_gap_or_losses, runs)])
+            ax.plot(ERRORS[key], own["gap_left"].where(own["diverged"] == 0), marker="o", label=name)
+        ax.set(xlabel=key, xscale="log" if key == "scale_B" else "linear", yscale="log", ylim=(1e-3, 3))
+        ax.set_xticks(ERRORS[key], map(str, ERRORS[key]))
+        ax.minorticks_off()
+        parts.append(markdown([f"Gap left, at {key} =", *map(str, ERRORS[key])], rows))
+    figure.axes[0].set_ylabel("Gap left")
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center")
+    figure.savefig(DOCS / "figures" / "wrong-model.png", dpi=150)
+    return "\n\n".join(parts)
+
+
+def _gap_or_losses(stats: xr.Dataset) -> str:
+    if count := stats["diverged"].item():
+        return f"{count} diverged"
+    return f"{stats['gap_left'].item():.3f} ± {(stats['gap_left_high'] - stats['gap_left_low']).item() / 2:.3f}"
+
+
+def identify(results: dict[str, xr.Dataset]) -> str:
+    rows = []
+    for name, result in results.items():
+        stats, fits = report.summary(result).sel(horizon=10**5), result.sel(controller="identified")
+        pair = [stats.sel(controller=each) for each in ("known", "identified")]
+        errors = ", ".join(f"{fits[key].sel(horizon=10**5).mean().item():.2g}" for key in ("A_error", "B_error"))
+        cells = *(interval(each, "gap_left") for each in pair), *(interval(each, "exponent", ".2f") for each in pair)
+        rows.append([name.removeprefix("identify "), *cells, errors, str(fits["fell_back"].sum().item())])
+    first = results["identify double-integrator: fitted-cost"]
+    report.save_figure(first, DOCS / "figures" / "identify.png", "regret")
+    header = ["Gap left at 10^5: known", "identified", "Exponent: known", "identified", "Error in A, B at 10^5"]
+    return markdown(["", *header, "Runs that fell back"], rows)
 
 
 def memory(results: dict[str, xr.Dataset]) -> str:

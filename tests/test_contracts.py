@@ -24,7 +24,12 @@ VARIANTS = [
     controllers.BLC(basis="filters", baseline=True, average=True).for_plant(PLANT),
     controllers.GPC(basis="filters", filters=2).for_plant(PLANT),
 ]
-PIECES = [*CONTROLLERS, *VARIANTS, *ADVERSARIES]
+WRAPPERS = [
+    controllers.WithModel(CONTROLLERS[1], [[1, 0.9], [0, 1]], scale_B=1.1),
+    controllers.Identifying(controllers.GPC(basis="filters", filters=1), 64),
+]
+SENSOR = problem.Sensor([[1, 0.1]], problem.Autoregressive(0.5), {"W": 1, "V": 0.5})
+PIECES = [*CONTROLLERS, *VARIANTS, *WRAPPERS, *ADVERSARIES, SENSOR]
 SEEDS, T = np.arange(7), 40
 each_piece = pytest.mark.parametrize("piece", PIECES, ids=lambda piece: type(piece).__name__)
 
@@ -36,17 +41,25 @@ WEIGHTS = [piece for piece in ADVERSARIES if piece not in NOISES + COSTS]
 SEPARABLE = [cost for cost in COSTS if hasattr(cost, "weights")]
 GROUPS = [
     *((piece,) for piece in PIECES if isinstance(piece, Controller)),
+    (CONTROLLERS[0], SENSOR),
     tuple(NOISES),
     *((SEPARABLE[i % len(SEPARABLE)], weights) for i, weights in enumerate(WEIGHTS)),
     *((cost,) for cost in COSTS if cost not in SEPARABLE),
 ]
-each_group = pytest.mark.parametrize("group", GROUPS, ids=lambda group: "+".join(type(p).__name__ for p in group[:2]))
+
+
+def each_of(groups):
+    return pytest.mark.parametrize("group", groups, ids=lambda group: "+".join(type(p).__name__ for p in group[:2]))
+
+
+each_group = each_of(GROUPS)
+differentiable = [group for group in GROUPS if group[0] is not WRAPPERS[1]]
 
 
 def played(group):
     """A problem and a controller that hold every piece of the group."""
     if isinstance(group[0], Controller):
-        return PROBLEM, group[0]
+        return dataclasses.replace(PROBLEM, sensor=group[1]) if group[1:] else PROBLEM, group[0]
     if isinstance(group[0], Disturbance):
         return Problem(PLANT, Sum(group), Quadratic()), CONTROLLERS[0]
     cost = dataclasses.replace(group[0], weights=group[1]) if group[1:] else group[0]
@@ -81,7 +94,7 @@ def differentiated(group):
 
 
 @pytest.mark.slow
-@each_group
+@each_of(differentiable)
 def test_the_gradient_in_every_number_matches_a_finite_difference(group):
     _, slope, difference = differentiated(group)
     # The conjugate gradients of fitted-cost stop early, and are differentiated as if they had not.
@@ -135,7 +148,7 @@ def watched(piece, seen):
 
 
 @pytest.mark.slow
-@each_group
+@each_of([group for group in differentiable if SENSOR not in group])
 def test_a_subclass_sees_one_seed_and_gives_the_same_numbers(group):
     seen = [[] for _ in group]
     with jax.enable_x64():

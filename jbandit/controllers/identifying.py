@@ -19,6 +19,7 @@ from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.numerics.lanes import each_seed, matvec
 from jbandit.numerics.lyapunov import radius_of
 from jbandit.numerics.pytree import Numeric, assign, cast, choose, exportable, is_traced, pytree, settled_types
+from jbandit.numerics.sharding import varying_like
 from jbandit.numerics.streams import Stream
 from jbandit.policies.fitted_filters import design_for_fit
 from jbandit.problem.plant import Plant
@@ -67,7 +68,7 @@ class Identifying(Wrapper):
     @compiled
     def init(self, plant: Plant, key: Array) -> IdentifyingState:
         (d, k), blank, no = plant.B.shape, nothing_but_K0(plant), jnp.zeros((), bool)
-        banks = jax.tree.map(jnp.ones_like, jax.eval_shape(self._banks, blank))
+        banks = jax.tree.map(jnp.ones_like, jax.eval_shape(lambda: each_seed(self._banks, no, blank)))
         inner = self._first_state(blank, banks, key)
         evidence, probe = probing.no_evidence(d, k, plant.dtype), jnp.zeros(k, plant.dtype)
         return IdentifyingState(blank.A, blank.B, no, no, inner, banks, evidence, probe, Stream.of_key(key))
@@ -123,6 +124,8 @@ class Identifying(Wrapper):
         self, blank: Plant, state: IdentifyingState, t: Array, x: Array, u: Array, x_next: Array, cost: Array
     ) -> IdentifyingState:
         K0, enough = jnp.asarray(blank.K0), self.rounds >= probing.fewest_rounds(*blank.B.shape)
+        unknown_slope = _without_slope(x_next.sum() + cost)
+        K0, x, u, x_next, cost = lax.stop_gradient((K0, x, u, x_next, cost))
         state = state._replace(evidence=probing.note(state.evidence, t, u + matvec(K0, x), x, x_next, cost))
 
         def review(state: IdentifyingState) -> IdentifyingState:
@@ -134,7 +137,9 @@ class Identifying(Wrapper):
 
         state = lax.cond((t % probing.BLOCK == 0) | (t == self.rounds), review, lambda state: state, state)
         draw = state.stream.child(_PROBES).normal(t + 1, len(K0), K0.dtype)
-        return state._replace(probe=jnp.where(enough & (t < self.rounds), state.evidence.sizes * draw, 0))
+        return state._replace(
+            probe=jnp.where(enough & (t < self.rounds), state.evidence.sizes * draw, 0) + unknown_slope
+        )
 
     def _take_over(self, state: IdentifyingState, found: Any, K0: Array) -> IdentifyingState:
         probed = (state.evidence.first_sizes > 0).all()  # a plant that never moves gives the probes no size
@@ -143,7 +148,8 @@ class Identifying(Wrapper):
         state = state._replace(A=A, B=B, fitted=fitted, playing=fitted & (radius_of(found.loop) < 1))
         model = _model(believed(A, B, K0), state)
         banks = each_seed(self._banks, fitted, model)
-        return state._replace(controller=self._first_state(model, banks, state.stream.key()), banks=banks)
+        begun = state._replace(controller=self._first_state(model, banks, state.stream.key()), banks=banks)
+        return varying_like(begun, state)
 
     def _first_state(self, model: Plant, banks: list[Any], key: Array) -> Any:
         """As in a rollout, an integer with a weak type takes the type that `update` gives it."""
@@ -172,6 +178,15 @@ class Identifying(Wrapper):
 def _model(plant: Plant, state: IdentifyingState) -> Plant:
     """A seed that keeps to K0 still steps its controller, on a plant that cannot overflow."""
     return believed(jnp.where(state.playing, state.A, 0), jnp.where(state.playing, state.B, 0), plant.K0)
+
+
+@jax.custom_jvp
+def _without_slope(seen: Array) -> Array:
+    """Zero. The fit is not differentiated, so a derivative that needs it is NaN, and not a plausible wrong number."""
+    return 0 * jnp.isnan(seen).astype(seen.dtype)  # unlike a constant, it is batched as its tangent is
+
+
+_without_slope.defjvps(lambda tangent, *_: tangent * jnp.nan)
 
 
 def _has_filters(node: Any) -> bool:

@@ -17,11 +17,12 @@ def own_step(basis: Any, scale: Any, z: Array, gradient: Array, cost: Array, of_
     """
     means, rounds = scale
     rounds += ((of_K0 != 0) | (rounds > 0)).astype(rounds.dtype)
-    t, delay = jnp.maximum(rounds, 1).astype(cost.dtype), 0.2 * max(basis.shape[1], 4) * basis.wait
+    wait = basis.wait if isinstance(basis.wait, int) else basis.wait.astype(cost.dtype)
+    t, delay = jnp.maximum(rounds, 1).astype(cost.dtype), 0.2 * max(basis.shape[1], 4) * wait
     seen = jnp.stack([jnp.abs(of_K0), of_K0 - cost + inner(gradient, z), inner(z, z)])
-    means = stored(means + (seen - means) / jnp.minimum(t, 1000 * basis.wait)[None])
+    means = stored(means + (seen - means) / jnp.minimum(t, 1000 * wait)[None])
     unit = jnp.maximum(means[0], _ratio(means[1], means[2] + 1e-4))
-    step = _ratio(jnp.minimum(t / (4 * basis.wait), 1) / (2 * delay * (1 + t / delay) ** 0.75), unit)
+    step = _ratio(jnp.minimum(t / (4 * wait), 1) / (2 * delay * (1 + t / delay) ** 0.75), unit)
     relative = times(_ratio(1.0, unit), gradient)  # whose square cannot overflow
     polyak = _ratio(_ratio(jnp.maximum(_ratio(jnp.abs(cost), unit), 1), inner(relative, relative)), unit)
     return stored(jnp.minimum(step, polyak)), (means, rounds)

@@ -26,7 +26,7 @@ SCATTERED_BYTES = 2**20  # a larger state goes as data. Inside a task it is copi
 # An adaptive cluster asks for a thread for every 5 s of tasks that it can see. So turns are a little longer than that,
 # and tiles that have not begun, which have no state, wait with the scheduler.
 LONGER, BACKLOG = 6, 512
-TURNS_PER_SECOND = 50  # on a large cluster turns get longer, so that the scheduler and the client keep up
+TURNS_PER_SECOND = 25  # on a large cluster turns get longer, since each takes the client and scheduler about 20 ms
 MOVING = 0.07  # the share of a turn that moving its state may take
 TRIAL_AFTER, MOST_DEATHS = 4, 200  # workers lost in a row on one tile
 

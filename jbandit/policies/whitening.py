@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jbandit.numerics.pytree import is_traced
+from jbandit.numerics.sharding import varying_like
 from jbandit.problem.plant import Plant
 
 # A coordinate is dropped if float32 would lose more than this factor to cancellation in playing it.
@@ -60,7 +61,7 @@ def _summed(first: Any, powers: Any, later: Callable[..., Any]) -> Any:
     """A geometric series by doubling. `later(terms, loop^n, n)` moves terms n rounds on."""
     if is_traced(powers):
         steps = powers, 2 ** jnp.arange(len(powers), dtype=powers.dtype)
-        return lax.scan(lambda terms, step: (terms + later(terms, *step), None), first, steps)[0]
+        return lax.scan(lambda terms, step: (terms + later(terms, *step), None), varying_like(first, powers), steps)[0]
     for doubling, power in enumerate(powers):
         first = first + later(first, power, 2.0**doubling)
     return first

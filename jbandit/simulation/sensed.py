@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jbandit.numerics.lanes import matvec, stored
+from jbandit.numerics.sharding import varying_like
 from jbandit.numerics.streams import SENSOR, Stream
 from jbandit.numerics.subclasses import behaves_as_built
 from jbandit.problem.adaptive import answered
@@ -34,7 +35,10 @@ class SensedLanes(Lanes):
 
     def start(self, x0: Array | None = None) -> tuple[Sensed, Any]:
         (x, of_w), first, dtype = super().start(x0), jnp.ones(1, jnp.int32), self.plant.dtype
-        of_v, v = self._draw_v(self.sensor_noise.start(len(self.C), self.count, dtype), first, None)
+        of_v = varying_like(
+            self.sensor_noise.start(len(self.C), self.count, dtype), self.sensor_noise, self.sensor_stream
+        )
+        of_v, v = self._draw_v(of_v, first, None)
         y = matvec(self.C, x) + self._whole_v(v[:, 0], first[0], x, jnp.zeros((self.plant.inputs, self.count), dtype))
         return Sensed(x, matvec(self.L, y), y), (of_w, of_v)
 

@@ -11,6 +11,7 @@ from sensed import PLANT, A, B, seen
 from jbandit import Controller, Feedback, InputError, Plant, Problem, pytree, simulate
 from jbandit.bco.schedule import RandomSchedule, TracedSchedule
 from jbandit.controllers import BLC, BPC, EBPC, GPC, FittedCost, FixedPolicy, Identifying, Linear, WithModel
+from jbandit.execution.tiles import _BATCHED_LAPACK
 from jbandit.numerics.lyapunov import radius_of
 from jbandit.numerics.streams import Stream
 from jbandit.policies.filters import design
@@ -199,3 +200,20 @@ def test_a_traced_wait_shares_the_credit_as_a_fixed_one(controller, unoptimised)
     traced = controller.for_plant(PLANT)
     vars(traced)["bank"] = FittedBank(bank.poles, bank.root, bank.slack, np.int32(bank.wait), 1.0)
     np.testing.assert_allclose(*(simulate(PROBLEM, each, 0, 300).cost for each in (fixed, traced)), 1e-5)
+
+
+@pytest.mark.slow
+def test_the_gradient_is_right_in_the_controllers_settings_and_nan_through_the_fit(unoptimised):
+    def cost(K, scale):
+        return simulate(Problem(PLANT, Gaussian(scale), Quadratic()), Identifying(Linear(K * PLANT.K0), 64), 1, 90).cost
+
+    with jax.enable_x64():
+        both = jax.jit(jax.value_and_grad(cost, (0, 1)))
+        (_, slopes), (up, _), (down, _) = jax.device_get([both(2 + h, 1.0) for h in (0.0, 1e-6, -1e-6)])
+    assert slopes[0] == pytest.approx((up - down) / 2e-6, rel=1e-5) and slopes[0] != 0 and np.isnan(slopes[1])
+
+
+@pytest.mark.slow
+def test_each_seed_factorises_alone():
+    text = jax.jit(lambda seeds: simulate(PROBLEM, FittedCost(identify=True), seeds, 64).cost).lower(SEEDS).as_text()
+    assert "@lapack_" in text and not _BATCHED_LAPACK.search(text)
