@@ -131,9 +131,8 @@ class Identifying(Wrapper):
         def review(state: IdentifyingState) -> IdentifyingState:
             evidence, found = each_seed(probing.review, t, state.evidence, t, K0)
             take_over = (t == self.rounds) & enough
-            return lax.cond(take_over, self._take_over, lambda state, *_: state, state, found, K0)._replace(
-                evidence=evidence
-            )
+            state = state._replace(evidence=evidence)
+            return lax.cond(take_over, self._take_over, lambda state, *_: state, state, found, K0)
 
         state = lax.cond((t % probing.BLOCK == 0) | (t == self.rounds), review, lambda state: state, state)
         draw = state.stream.child(_PROBES).normal(t + 1, len(K0), K0.dtype)
@@ -142,9 +141,9 @@ class Identifying(Wrapper):
         )
 
     def _take_over(self, state: IdentifyingState, found: Any, K0: Array) -> IdentifyingState:
-        probed = (state.evidence.first_sizes > 0).all()  # a plant that never moves gives the probes no size
-        fitted = probed & jnp.isfinite(found.loop).all() & jnp.isfinite(found.B).all()
-        A, B = choose(fitted, (found.loop + matvec(found.B, K0), found.B), (state.A, state.B))
+        fitted = probing.is_enough(state.evidence) & jnp.isfinite(found.loop).all() & jnp.isfinite(found.B).all()
+        B = jnp.where(found.moves[None], found.B, 0)  # a controller would push hard on a column of mere noise
+        A, B = choose(fitted, (found.loop + matvec(B, K0), B), (state.A, state.B))
         state = state._replace(A=A, B=B, fitted=fitted, playing=fitted & (radius_of(found.loop) < 1))
         model = _model(believed(A, B, K0), state)
         banks = each_seed(self._banks, fitted, model)

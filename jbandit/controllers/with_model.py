@@ -59,9 +59,12 @@ class WithModel(Wrapper):
     def for_plant(self, plant: Plant) -> Self:
         model, designed = self.model_of(plant), copy.copy(self)
         if isinstance(self.controller, Based) and self.controller.basis == "filters":
-            self._stable(model, "no filters can be designed for it. Use lags")
+            self.require_filters(plant)
         assign(designed, controller=for_plant(self.controller, model))
         return designed
+
+    def require_filters(self, plant: Plant) -> None:
+        self._stable(self.model_of(plant), "no filters can be designed for it. Use lags")
 
     def init(self, plant: Plant, key: Array) -> Any:
         return self.controller.init(self.model_of(plant), key)

@@ -13,6 +13,8 @@ from jbandit.numerics.subclasses import behaves_as_built
 from jbandit.problem.plant import Plant
 from jbandit.problem.problem import Problem
 
+RUNAWAY = 1e4  # times K0's cost counts as diverged. An unstable loop can take longer than the horizon to overflow
+
 
 @pytree
 class Wrapper(Controller):
@@ -49,6 +51,11 @@ def as_told(controller: Any, problem: Problem) -> tuple[Any, Plant | None]:
     for node in jax.tree.leaves(controller, is_leaf=lambda node: isinstance(node, Wrapper)):
         if isinstance(node, Wrapper):
             node.require_usable(problem)
+            if problem.sensor is not None and not (node is controller and behaves_as_built(node)):
+                raise InputError(
+                    "With a sensor, the model must reach the observer, which it cannot from inside another controller "
+                    "or a subclass. Put WithModel itself around the whole controller."
+                )
     if isinstance(controller, Wrapper) and behaves_as_built(controller):
         return controller._as_told(problem.plant)
     return controller, None

@@ -15,10 +15,14 @@ _BLOCK = re.compile(r"\(([^(),]*),([^(),]*)\)\s*$")
 def take_outputs(
     contents: Contents, reading: Reading, expression: str, A: str, B: str, states: int, looks_for_D: bool
 ) -> tuple[str, np.ndarray]:
-    """The name and value of C. `A` and `B` are where those are in the same file, as the user or the file has them."""
+    """The name and value of C. `A` and `B` are where those are in the same file, or empty if C has its own."""
     if contents.find(expression.partition("(")[0]) is None and contents.find(expression) is None:
-        if len(contents.variables) == 1 and "(" not in expression:
+        if not A and len(contents.variables) == 1 and "(" not in expression:
             expression = ""
+        elif A and list(contents.variables) == [A] and expression.partition("(")[0].strip():
+            raise InputError(
+                f'{contents.path} holds only A. Name the file of C too: file = {{ A = ..., B = ..., C = "c.csv" }}.'
+            )
         elif contents.find(scope_of(A) + expression.partition("(")[0]):
             expression = scope_of(A) + expression
     name, C = contents.select(expression, "sensor.C")

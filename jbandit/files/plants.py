@@ -118,7 +118,8 @@ def load_plant(
     C = None
     if outputs is not None:
         source = files[paths.get("C", paths["A"])]
-        name, C = take_outputs(*source, outputs, A.name, wanted.get("B", ""), len(square), looks_for_D)
+        places = (A.name, wanted.get("B", "")) if source[0] is A.contents else ("", "")
+        name, C = take_outputs(*source, outputs, *places, len(square), looks_for_D)
         used.append(_Matrix(*source, name, C))
     _account(used, time)
     return PlantFile(square, columns, time.dt, time.continuous, C)

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jbandit.controllers.based import for_plant
+from jbandit.controllers.linear import Linear
 from jbandit.controllers.protocol import Controller, require_controller
+from jbandit.controllers.wrapping import RUNAWAY, Wrapper
 from jbandit.errors import InputError
 from jbandit.numerics import checks
 from jbandit.numerics.arguments import floating_type, last_round, rounds_to_play, seed_words
@@ -65,13 +67,27 @@ def simulate(
     dtype = floating_type(start.cost.high.dtype if dtype is None and start is not None else dtype)
     stops = None if checkpoints is None else _stops(checkpoints, played, rounds if is_traced(horizon) else horizon)
     problem, controller, x0, start = cast((problem, for_plant(controller, problem.plant), x0, start), dtype)
+    last, span = last_round(horizon, rounds), rounds - played
+    run = functools.partial(_simulate, problem, controller, seeds, x0, start, stops, span, record, fast)
     if fast and start is None and not record and bulk.suits(problem, controller, seeds, x0, horizon):
-        return _in_bulk(problem, controller, seeds, x0, last_round(horizon, rounds), stops)
-    run = functools.partial(_simulate, problem, controller, seeds, x0, start, stops, rounds - played, record, fast)
-    outcome = run(last_round(horizon, rounds))
+        outcome = _in_bulk(problem, controller, seeds, x0, last, stops)
+    else:
+        outcome = run(last)
     if record and (is_traced(horizon) or horizon < rounds):  # the record goes on where the run itself stops
-        return outcome._replace(rounds=run(np.int32(rounds)).rounds)
-    return outcome
+        outcome = outcome._replace(rounds=run(np.int32(rounds)).rounds)
+    if not isinstance(controller, Wrapper):
+        return outcome
+    problem, x0, start = jax.lax.stop_gradient((problem, x0, None if start is None else start._replace(controller=())))
+    return _without_runaways(
+        outcome, _simulate(problem, Linear(), seeds, x0, start, None, span, False, True, last).cost
+    )
+
+
+def _without_runaways(outcome: Outcome, of_K0: Array) -> Outcome:
+    limit = jnp.where(of_K0 == 0, jnp.inf, RUNAWAY * jnp.abs(of_K0))
+    cost = jnp.where(outcome.cost > limit, jnp.inf, outcome.cost)
+    curve = None if outcome.curve is None else jnp.where(outcome.curve > limit[..., None], jnp.inf, outcome.curve)
+    return outcome_of(cost, jnp.isinf(cost), outcome.rounds, curve, outcome.final)
 
 
 def _in_bulk(problem: Problem, controller: Controller, seeds: Array, x0: Any, horizon: Any, stops: Any) -> Outcome:

@@ -130,10 +130,10 @@ def _without_the_plant(
     done = [job._replace(curve=job.curve.copy()) for job in done]
     for job, controller in enumerate(played):
         name, horizon = study.entries[job // count].name, study.horizons[job % count]
-        if isinstance(controller, Wrapper) and unknown.flag_runaways(done[job].curve, done[job % count - count].curve):
-            notes.append(
-                f"{name}: a seed that costs over {unknown.RUNAWAY:,.0f} times as much as K0 counts as diverged."
-            )
+        if isinstance(controller, Wrapper):
+            notes += [
+                f"{name}: {note}" for note in unknown.flag_runaways(done[job].curve, done[job % count - count].curve)
+            ]
         if (fell := found["fell_back"][job]).any():
             causes = unknown.why_it_fell_back(controller, horizon, np.isfinite(found["A_error"][job, fell]))
             notes += [f"{name}: {cause}" for cause in causes]

@@ -9,22 +9,23 @@ from jbandit.controllers import Identifying, Linear, WithModel
 from jbandit.controllers.identification.probing import fewest_rounds
 from jbandit.controllers.plant_keys import wrapped
 from jbandit.controllers.protocol import Controller
-from jbandit.controllers.settings import whole_rounds
-from jbandit.controllers.wrapping import Wrapper
+from jbandit.controllers.settings import uses_lags, whole_rounds
+from jbandit.controllers.wrapping import RUNAWAY, Wrapper
 from jbandit.errors import InputError
 from jbandit.execution.jobs import JobResult
 from jbandit.problem.problem import Problem
 from jbandit.study.schema.controllers import Entry
 
 USUAL_ROUNDS = {"scale": 0.5, "power": 2 / 3}
-RUNAWAY = 1e4  # times K0's cost. An unstable loop can take longer than the horizon to overflow
+FEWEST_USUAL = 256  # the probes take about half as many rounds to find their size
+SUSPECT = 50  # times K0's cost
 
 
 def wrapper_of(problem: Problem, entry: Entry, horizon: int, controller: Controller | None = None) -> Controller:
     """`controller`, or a stand-in, with what the entry lets it know."""
     knowledge, fewest = dict(entry.knowledge), fewest_rounds(*problem.plant.B.shape)
     if knowledge.get("identify") is True:
-        rounds = max(whole_rounds("rounds", USUAL_ROUNDS, horizon), fewest)
+        rounds = max(whole_rounds("rounds", USUAL_ROUNDS, horizon), fewest, FEWEST_USUAL)
         knowledge["identify"] = {"rounds": rounds if 2 * rounds <= horizon else 0}
     elif "identify" in knowledge:
         knowledge["identify"] = {"rounds": whole_rounds("identify.rounds", knowledge["identify"]["rounds"], horizon)}
@@ -45,6 +46,8 @@ def require_playable(problem: Problem, entry: Entry) -> None:
     model = played.model_of(problem.plant)
     if entry.tuning == "auto":
         played.as_believed(problem)
+    if entry.kind != "python" and not uses_lags(entry.settings):
+        played.require_filters(problem.plant)
     if problem.sensor is not None:
         try:
             problem.observer.gain_for(model.A, problem.sensor.C)
@@ -57,13 +60,17 @@ def tuning_problem(problem: Problem, entry: Entry) -> Problem:
     return played.as_believed(problem) if isinstance(played, WithModel) else problem
 
 
-def flag_runaways(curves: np.ndarray, of_K0: np.ndarray) -> bool:
-    """Make `curves [seed, checkpoint]` infinite from where they pass the limit. Whether that flags a new seed."""
-    limit = RUNAWAY * np.abs(of_K0).max(axis=-1, keepdims=True)
-    passed = np.logical_or.accumulate((curves > limit) & (limit > 0), axis=-1)
-    new = passed[:, -1] & np.isfinite(curves[:, -1])
+def flag_runaways(curves: np.ndarray, of_K0: np.ndarray) -> list[str]:
+    """Make `curves [seed, checkpoint]` infinite from where they pass the limit, and give the notes that go with it."""
+    unit = np.abs(of_K0[:, -1:])
+    passed = np.logical_or.accumulate((curves > RUNAWAY * unit) & (unit > 0), axis=-1)
+    finite, dear = np.isfinite(curves[:, -1]), ((curves > SUSPECT * unit) & (unit > 0))[:, -1]
     curves[passed] = np.inf
-    return bool(new.any())
+    notes = {
+        f"a seed that costs over {RUNAWAY:,.0f} times as much as K0 counts as diverged.": finite & passed[:, -1],
+        f"some seeds cost over {SUSPECT} times as much as K0, so their loop may be unstable.": dear & ~passed[:, -1],
+    }
+    return [note for note, seeds in notes.items() if seeds.any()]
 
 
 def findings(problem: Problem, played: Sequence[Controller], done: Sequence[JobResult]) -> dict[str, Any]:
@@ -82,7 +89,9 @@ def why_it_fell_back(controller: Any, horizon: int, fitted: np.ndarray) -> list[
     """`fitted` says, for each seed that did, whether it has a fit."""
     if not controller.rounds:
         return [f"T = {horizon:,} or its rounds of probes are too short to fit A and B, so it falls back to K0."]
-    causes = ["K0 does not stabilise the fit"] * bool(fitted.any()) + ["no fit is found"] * (not fitted.all())
+    causes = ["K0 does not stabilise the fit"] * bool(fitted.any()) + ["its probes are too few or too small to fit"] * (
+        not fitted.all()
+    )
     return [
         f"at T = {horizon:,} it falls back to K0 on seeds where {cause}. `fell_back` marks them." for cause in causes
     ]

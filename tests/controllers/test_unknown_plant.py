@@ -56,6 +56,8 @@ def test_a_true_model_changes_nothing_and_a_bad_one_diverges(unoptimised):
     right, wrong = (simulate(PROBLEM, WithModel(policy, scale_B=scale), 0, 500) for scale in (1, -1))
     assert float(right.cost) == pytest.approx(float(simulate(PROBLEM, policy, 0, 500).cost), rel=1e-5)
     assert wrong.diverged and wrong.cost == np.inf and not right.diverged
+    early = simulate(PROBLEM, WithModel(policy, scale_B=-1), 0, 100, max_horizon=500)
+    assert early.diverged and np.isfinite(early.final.x).all()
 
 
 def test_filters_are_designed_for_the_model():
@@ -80,6 +82,7 @@ def test_built_in_classes_take_the_keys():
         (lambda: WithModel(Linear), "is the class Linear"),
         (lambda: simulate(PROBLEM, WithModel(Linear(), B=[[0, 1]]), 0, 5), r"model.B has shape \(1, 2\)"),
         (lambda: simulate(PROBLEM, BLC(basis="filters", model={"scale_B": -1}), 0, 5), "not stabilise the model"),
+        (lambda: simulate(seen(), Spy(Linear(model=PLANT)), 0, 5), "must reach the observer"),
         (lambda: simulate(seen(), Linear(identify=True), 0, 5), "identify cannot be used with a sensor"),
     ],
 )
@@ -135,6 +138,14 @@ def test_probes_are_held_back_where_inputs_are_dear():
     assert identified(1000, plant, noise, cost).cost.mean() / of_K0 < 4
 
 
+def test_probes_that_are_still_growing_give_no_fit_and_a_dead_input_is_zero():
+    weak = Plant(0.8 * A, B / 1000, 0 * PLANT.K0)
+    assert not identified(150, weak, cost=Quadratic(1, 1e-6)).final.controller.fitted.any()
+    np.testing.assert_allclose(identified(1000, weak, cost=Quadratic(1, 1e-6)).final.controller.B[:, 1], 1e-3, 0.3)
+    dead = identified(1000, Plant(0.8 * A, 0 * B, 0 * PLANT.K0)).final.controller
+    assert dead.fitted.all() and not dead.B.any()
+
+
 def test_it_keeps_to_K0_without_a_stable_fit():
     of_K0 = simulate(
         Problem(PLANT, Sum((Autoregressive(0, 3**0.5), Constant(0.0), Sinusoid(0.0, 20))), Quadratic()),
@@ -145,7 +156,7 @@ def test_it_keeps_to_K0_without_a_stable_fit():
     too_short = identified(40)
     assert not too_short.final.controller.fitted.any()
     np.testing.assert_allclose(too_short.cost, of_K0.cost, 1e-5)
-    state = identified(64, Plant(np.diag([0.99999, 0.99999]), B, 0 * PLANT.K0)).final.controller
+    state = identified(400, Plant(np.diag([0.99999, 0.99999]), B, 0 * PLANT.K0)).final.controller
     stable = np.abs(np.linalg.eigvals(state.A)).max(1) < 1
     assert state.fitted.all() and 0 < stable.sum() < len(SEEDS)
     np.testing.assert_array_equal(state.playing, stable)
@@ -154,12 +165,12 @@ def test_it_keeps_to_K0_without_a_stable_fit():
 @pytest.mark.slow
 def test_it_is_told_nothing_but_K0():
     """By hand, with a decoy that shares only K0, it plays the rounds of the simulation."""
-    controller, decoy = BLC(basis="filters", average=True, identify={"rounds": 70}), Plant(0.3 * A.T, -B, PLANT.K0)
+    controller, decoy = BLC(basis="filters", average=True, identify={"rounds": 200}), Plant(0.3 * A.T, -B, PLANT.K0)
     with jax.enable_x64():
-        outcome = simulate(PROBLEM, controller, 3, 120, record=True)
+        outcome = simulate(PROBLEM, controller, 3, 240, record=True)
         x, u, _, c, *_ = outcome.rounds
         state = controller.init(decoy, Stream.of_seed(3, 2).key())
-        for t in range(119):
+        for t in range(239):
             np.testing.assert_allclose(controller.act(decoy, state, x[t]), u[t], atol=1e-6)
             state = controller.update(decoy, state, Feedback.observed(decoy, t + 1, x[t], u[t], c[t], x[t + 1]))
     assert outcome.updates > 0
@@ -205,7 +216,9 @@ def test_a_traced_wait_shares_the_credit_as_a_fixed_one(controller, unoptimised)
 @pytest.mark.slow
 def test_the_gradient_is_right_in_the_controllers_settings_and_nan_through_the_fit(unoptimised):
     def cost(K, scale):
-        return simulate(Problem(PLANT, Gaussian(scale), Quadratic()), Identifying(Linear(K * PLANT.K0), 64), 1, 90).cost
+        return simulate(
+            Problem(PLANT, Gaussian(scale), Quadratic()), Identifying(Linear(K * PLANT.K0), 200), 1, 230
+        ).cost
 
     with jax.enable_x64():
         both = jax.jit(jax.value_and_grad(cost, (0, 1)))

@@ -62,6 +62,8 @@ def test_every_way_to_give_a_sensor_agrees(tmp_path):
             study(plant=plant, sensor={"noise": SENSOR["noise"]} | sensor, disturbance={"kind": "gaussian"})
         ).problem
         np.testing.assert_allclose(problem.observer.L, seen().observer.L)
+    with pytest.raises(InputError, match="holds only A"):
+        load_study(study(plant={"file": {name: tmp_path / f"{name}.csv" for name in "AB"}}, sensor={"C": "C"}))
     assert load_study({"horizons": 5, "problem": seen(), "controller": Linear()}).problem.sensor.outputs == 1
     assert load_study(study(plant=ways[2][0], sensor={"C": "sys.C", "D": 0})).problem.sensor.outputs == 2
 
@@ -102,6 +104,10 @@ def test_a_sensor_from_a_file_names_the_cause(tmp_path, variables, sensor, cause
         ({"controller": BLC | {"model": {"B": [[1, 2]]}}}, r"model.B has shape \(1, 2\)"),
         ({"controller": BLC | {"model": {"B": B, "dt": 1}}}, "needs all of A, B, dt"),
         ({"controller": {"kind": "blc", "model": {"scale_B": -1}}}, "not stabilise the model.*pilot search"),
+        (
+            {"controller": {"kind": "gpc", "basis": "filters", "tuning": "manual", "model": {"scale_B": -1}}},
+            "no filters",
+        ),
         ({"controller": {"kind": "blc", "tuning": "theory", "identify": True}}, "theorems need the true plant"),
     ],
 )
@@ -137,7 +143,8 @@ def test_a_sweep_over_the_model_flags_what_it_cannot_bear():
 
 def test_a_runaway_is_flagged_before_it_overflows():
     curves = np.array([[1, 1e3, 1e4], [1, 1e6, 1e9], [1, np.inf, np.inf]])
-    assert flag_runaways(curves, np.tile([1.0, 2, 3], (3, 1)))
+    flagged, suspect = flag_runaways(curves, np.tile([1.0, 2, 3], (3, 1)))
+    assert "counts as diverged" in flagged and "may be unstable" in suspect
     np.testing.assert_array_equal(curves, [[1, 1e3, 1e4], [1, np.inf, np.inf], [1, np.inf, np.inf]])
 
 
@@ -168,7 +175,8 @@ def test_explain_says_which_guarantee_is_left():
         "With a model: no guarantee",
     ):
         assert phrase in text
-    laws = [True, {"rounds": 70}, {"scale": 2, "power": 0.5}, {"rounds": {"scale": 1, "power": 1}}]
+    laws = [True, {"rounds": 70}, {"scale": 2, "power": 0.5}, {"Rounds": {"Scale": 1, "power": 1}}]
     found = explain_study(study(horizons=10**6, controller=BLC | {"identify": laws}))
     assert [entry["probing_rounds"] for entry in found["controllers"]] == [5000, 70, 2000, 0]
+    assert load_study(study(controller={"kind": "fitted-cost", "identify": True})).entries[0].tuning == "manual"
     assert "With identify: no regret bound" in describe(found)

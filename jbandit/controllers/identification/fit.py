@@ -20,6 +20,7 @@ class Fit(NamedTuple):
     loop: Array  # [d, d], A - B K0
     B: Array  # [d, k]
     noise: Array  # [d, d], the covariance of what is left
+    moves: Array  # [k], whether each input has clearly moved the state
 
 
 def lags_for(states: int, inputs: int) -> int:
@@ -50,10 +51,12 @@ def solve(root: Array, rounds: Array, states: int, inputs: int) -> Fit:
     U, strength, Vt = jnp.linalg.svd(Q[:count], full_matrices=False)
     gap = U.T @ R[z, y] - strength[:, None] * (Vt @ plain)  # strength times (instrumented fit - plain fit)
     chi_square = (solve_triangular(left, gap.T, trans="T") ** 2).sum(0) / jnp.maximum(1 - strength**2, 1e-3)
-    trust = _beyond(chi_square, d + 3 * math.sqrt(2 * d) + 3) * _beyond(rounds * strength**2, 4 * count)
+    chance = d + 3 * math.sqrt(2 * d) + 3
+    trust = _beyond(chi_square, chance) * _beyond(rounds * strength**2, 4 * count)
     loop = solve_triangular(T, plain + Vt.T @ (gap * (trust / jnp.maximum(strength, 1e-6))[:, None]))
     B = solve_triangular(R[:a, :a], R[:a, y] - R[:a, x] @ loop)[1:]
-    return Fit(loop.T, B.T, left.T @ left)
+    effects = solve_triangular(left, (B * norms[1:a, None]).T, trans="T")
+    return Fit(loop.T, B.T, left.T @ left, (effects**2).sum(0) > chance)
 
 
 def _beyond(statistic: Array, chance: float) -> Array:

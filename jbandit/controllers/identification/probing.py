@@ -1,8 +1,8 @@
 """Probe one seed's plant, with a size that comes from what is observed alone.
 
-The first block has no probes, and shows the size of K0's own actions. The probes start below that. After each block
-they move towards the size at which the fit so far says that they cause half of the state's energy. An input whose
-effect is still uncertain counts as strong, and one whose probes visibly raise the cost is held back.
+The first block has no probes, and shows the size of K0's own actions. The probes start below that, and grow quickly
+until they show. After each block they move towards the size at which the fit so far says that they cause half of the
+state's energy, but never beyond that at which they are seen to cause half of the cost.
 """
 
 from typing import Any, NamedTuple
@@ -17,6 +17,8 @@ from jbandit.numerics.pytree import choose, exportable
 
 BLOCK = 32  # rounds between changes of size
 SHARE = 0.5  # of the state's energy, and at most of the cost
+GROWTH = 5  # in a block, of probes that do not show yet
+FULL_ROUNDS = 24  # a fit needs as much probing as so many rounds at full size
 
 
 @exportable
@@ -29,6 +31,7 @@ class Evidence(NamedTuple):
     B: Array  # [d, k]
     sizes: Array  # [k], the probes' standard deviations
     first_sizes: Array  # [k]
+    prices: Array  # [4, k], the sums of `_affordable`
 
 
 def fewest_rounds(states: int, inputs: int) -> int:
@@ -37,7 +40,7 @@ def fewest_rounds(states: int, inputs: int) -> int:
 
 def no_evidence(d: int, k: int, dtype: Any) -> Evidence:
     m = fit.columns(d, k)
-    shapes = (m, m), (BLOCK, m + 1), (fit.lags_for(d, k), k), (d,), (d, d), (d, k), (k,), (k,)
+    shapes = (m, m), (BLOCK, m + 1), (fit.lags_for(d, k), k), (d,), (d, d), (d, k), (k,), (k,), (4, k)
     return Evidence(*(jnp.zeros(shape, dtype) for shape in shapes))
 
 
@@ -60,11 +63,14 @@ def review(seen: Evidence, t: Array, K0: Array) -> tuple[Evidence, fit.Fit]:
     states = root[:, -2 * d : -d]
     squares = (states**2).sum(0) / rounds
     energy = summed(loop, jnp.diag(1 / (squares + 1e-12 * squares.max())), 16)[0]  # each state counts as 1
-    doubt = 2 * jnp.trace(energy @ found.noise) / (root[:, 1 : 1 + k] ** 2).sum(0)
-    wanted = jnp.sqrt(SHARE * d / k / (jnp.einsum("ij,ik,kj->j", found.B, energy, found.B) + doubt))
+    effect = jnp.einsum("ij,ik,kj->j", found.B, energy, found.B)
+    doubt = 2 * jnp.trace(energy @ found.noise) / _probed(root, k)
+    wanted = jnp.sqrt(SHARE * d / k / (effect + doubt))
     wanted = jnp.maximum(wanted, _visible_sizes(root, rounds, d, k))
-    growth = jnp.minimum(wanted / seen.sizes, jnp.sqrt(SHARE / k / jnp.maximum(_cost_shares(seen), 1e-6)))
-    sizes = seen.sizes * jnp.clip(jnp.nan_to_num(growth, nan=1), 0.5, 3)
+    hidden = (effect < doubt) & ~found.moves
+    growth = jnp.where(hidden, GROWTH, jnp.clip(jnp.nan_to_num(wanted / seen.sizes, nan=1), 0.1, 3))
+    prices, affordable = _affordable(seen, rounds)
+    sizes = jnp.minimum(growth * seen.sizes, affordable)
 
     reaction = jnp.linalg.norm(states @ K0.T, axis=0) / jnp.sqrt(rounds)
     begun = seen.first_sizes > 0
@@ -72,7 +78,17 @@ def review(seen: Evidence, t: Array, K0: Array) -> tuple[Evidence, fit.Fit]:
     sizes = jnp.where(begun, jnp.clip(sizes, 1e-6 * first, 1e8 * first), first)
     usable = begun.all() & jnp.isfinite(loop).all() & jnp.isfinite(found.B).all()
     loop, B = choose(usable, (loop, found.B), (seen.loop, seen.B))
-    return Evidence(root, jnp.zeros_like(seen.rows), seen.lags, seen.echo, loop, B, sizes, first), found
+    return Evidence(root, jnp.zeros_like(seen.rows), seen.lags, seen.echo, loop, B, sizes, first, prices), found
+
+
+def is_enough(seen: Evidence) -> Array:
+    """Probes that are still growing have not shown what the inputs do at the size that a controller will use."""
+    return ((seen.sizes > 0) & (_probed(seen.root, len(seen.sizes)) >= FULL_ROUNDS * seen.sizes**2)).all()
+
+
+def _probed(root: Array, k: int) -> Array:
+    """The sum of the squares of each input's probes."""
+    return (root[:, 1 : 1 + k] ** 2).sum(0)
 
 
 def _visible_sizes(root: Array, rounds: Array, d: int, k: int) -> Array:
@@ -82,12 +98,18 @@ def _visible_sizes(root: Array, rounds: Array, d: int, k: int) -> Array:
     """
     states = root[:, -2 * d : -d] ** 2
     share = jnp.nanmax(states[1 + k : -2 * d].sum(0) / states.sum(0))
-    return jnp.sqrt((root[:, 1 : 1 + k] ** 2).sum(0) / rounds * SHARE / (1 - SHARE) * jnp.maximum(1 - share, 0) / share)
+    return jnp.sqrt(_probed(root, k) / rounds * SHARE / (1 - SHARE) * jnp.maximum(1 - share, 0) / share)
 
 
-def _cost_shares(seen: Evidence) -> Array:
-    """What each input's probes `[k]` add to the cost of their own round, as a share of this block's costs."""
-    costs, squares = seen.rows[:, -1], (seen.rows[:, 1 : 1 + len(seen.sizes)] / seen.sizes) ** 2
+def _affordable(seen: Evidence, rounds: Array) -> tuple[Array, Array]:
+    """Regress each round's cost on its probes' squares. Gives the new sums, and the sizes that would cost `SHARE`."""
+    k, costs, filled = len(seen.sizes), seen.rows[:, -1], seen.rows[1:, :1]
+    squares = jnp.where(seen.first_sizes > 0, seen.rows[:, 1 : 1 + k] / seen.first_sizes, 0) ** 2
     # Differences take out the slow part, which is the state's.
-    by_cost, by_probe = jnp.diff(costs) / jnp.abs(costs).mean(), jnp.diff(squares, axis=0)
-    return jnp.nan_to_num(by_cost @ by_probe / (by_probe**2).sum(0))
+    changes = jnp.diff(squares, axis=0) * filled
+    products, unit = jnp.diff(costs)[:, None] * changes, jnp.full(k, jnp.abs(costs).sum())
+    sums = seen.prices[:3] + jnp.stack([products.sum(0), (changes**2).sum(0), unit])
+    scale = jnp.where(unit > 0, unit, 1)  # so that no square overflows
+    error = jnp.hypot(seen.prices[3], scale * jnp.linalg.norm(products / scale, axis=0))
+    sums, price = jnp.concatenate([sums, error[None]]), (sums[0] - error) / sums[1]  # less a standard error
+    return sums, jnp.where(price > 0, seen.first_sizes * jnp.sqrt(SHARE / k * sums[2] / rounds / price), jnp.inf)

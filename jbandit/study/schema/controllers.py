@@ -227,6 +227,14 @@ def _label(value: Any) -> str:
 def _built_in_entry(family: Family, raw: Mapping[str, Any], where: str) -> Entry:
     kind, table = parse_kind({kind: _model(cls) for kind, cls in KINDS.items()}, raw, where)
     settings, tuning = table.given("name", "tuning", "budget", "constants", *KEYS), getattr(table, "tuning", "manual")
+    # A search would consult the true plant, so one that only compares a few good defaults is left out.
+    if (
+        table.identify
+        and family.ranges
+        and family.ranges.shortlist({})
+        and not {"tuning", "budget"} & table.given().keys()
+    ):
+        tuning = "manual"
     for key, value in settings.items():
         if isinstance(value, Mapping):
             settings[key] = parse(_PowerLaw, value, f"{where}.{key}").given()

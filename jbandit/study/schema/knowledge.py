@@ -9,7 +9,7 @@ from jbandit.controllers.settings import is_power_law
 from jbandit.errors import InputError
 from jbandit.numerics.arguments import MAX_HORIZON
 from jbandit.problem.matrices import discretise
-from jbandit.study.schema.keys import Count, Numbers, Positive, Real, Table, located, parse, shown
+from jbandit.study.schema.keys import Count, Numbers, Positive, Real, Table, located, parse, respelled, shown
 
 
 class _Model(Table):
@@ -40,7 +40,8 @@ def knowledge_of(model: Any, identify: Any, where: str) -> dict[str, Any]:
         return {"identify": True} if identify else {}
     if not isinstance(identify, Mapping):
         raise InputError(f"{where}.identify must be true, false or {{ rounds = ... }}, not {shown(identify)}.")
-    table, where = {"rounds": identify} if is_power_law(identify) else identify, f"{where}.identify"
+    table = respelled(identify, ("rounds", "scale", "power"), where := f"{where}.identify")
+    table = {"rounds": table} if is_power_law(table) else table
     if len(table) == 1 and isinstance(law := table.get("rounds"), Mapping):
         return {"identify": {"rounds": parse(_PowerLaw, law, f"{where}.rounds").given()}}
     return {"identify": parse(_Rounds, table, where).given()}
