@@ -197,11 +197,12 @@ def identify(results: dict[str, xr.Dataset]) -> str:
         pair = [stats.sel(controller=each) for each in ("known", "identified")]
         errors = ", ".join(f"{fits[key].sel(horizon=10**5).mean().item():.2g}" for key in ("A_error", "B_error"))
         cells = *(interval(each, "gap_left") for each in pair), *(interval(each, "exponent", ".2f") for each in pair)
-        rows.append([name.removeprefix("identify "), *cells, errors, str(fits["fell_back"].sum().item())])
+        losses = (", ".join(map(str, fits[key].sum("seed").to_numpy())) for key in ("fell_back", "diverged"))
+        rows.append([name.removeprefix("identify "), *cells, errors, *losses])
     first = results["identify double-integrator: fitted-cost"]
     report.save_figure(first, DOCS / "figures" / "identify.png", "regret")
     header = ["Gap left at 10^5: known", "identified", "Exponent: known", "identified", "Error in A, B at 10^5"]
-    return markdown(["", *header, "Runs that fell back"], rows)
+    return markdown(["", *header, "Fell back, at each T", "Diverged"], rows)
 
 
 def memory(results: dict[str, xr.Dataset]) -> str:

@@ -15,6 +15,9 @@ os.environ["XDG_CACHE_HOME"] = _cache.name
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _quick = "backend_optimization_level=1", "cpu_use_fusion_emitters=false", "llvm_disable_expensive_passes=true"
     os.environ.setdefault("XLA_FLAGS", " ".join(f"--xla_{flag}" for flag in _quick))
+# Tests run in several processes, whose idle threads would spin on each other's cores.
+for _threads in ("OPENBLAS_NUM_THREADS", "PJRT_NPROC"):
+    os.environ.setdefault(_threads, "1")
 # Tracing makes many small objects, and each full collection walks all that JAX has cached.
 gc.set_threshold(50_000, 20, 100)
 

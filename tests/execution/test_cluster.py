@@ -9,6 +9,7 @@ import psutil
 import pytest
 import xarray as xr
 from job_cases import NOISY, STEADY, Dither, hurry, long_job, steady_cost
+from sensed import seen
 
 from jbandit import Controller, InputError, Problem, pytree
 from jbandit.controllers.linear import Linear
@@ -26,6 +27,7 @@ pytestmark = pytest.mark.xdist_group("cluster")
 def client(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path_factory.mktemp("compiled")))
+        patch.delenv("PJRT_NPROC", raising=False)
         patch.setenv("JAX_NUM_CPU_DEVICES", "2")
         patch.setenv("SLURM_JOB_ID", str(os.getpid()))  # so that no other workers take their seats
         with connect(workers=2) as client:
@@ -72,6 +74,12 @@ def test_saving_a_result_needs_no_lock_from_a_default_client(client, tmp_path, m
     with dask.config.set(scheduler=client):
         save_result(xr.Dataset({"regret": ("seed", [1.0, 2.0])}), tmp_path / "a.nc")
     assert xr.load_dataset(tmp_path / "a.nc")["regret"].sum() == 3
+
+
+def test_a_sensor_travels(client):
+    jobs = [Job(Linear(), 50, (50,))]
+    here, there = (run_jobs(seen(), jobs, range(2), "float32", client=where)[0].curve for where in (None, client))
+    np.testing.assert_array_equal(here, there)
 
 
 def test_workers_on_one_machine_take_different_devices(client):
