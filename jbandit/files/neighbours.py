@@ -106,14 +106,7 @@ class Neighbours:
     def report_delays_and_offsets(self) -> None:
         """A delay of the outputs matters only to a sensor."""
         path = self.contents.path
-        for delay in self._nonzero(self.name, _DELAY):
-            message = (
-                f"{path}: {delay} is not zero, and A and B alone are the plant without its delay. Save a model that "
-                "has the delay in its state, as from absorbDelay(c2d(sys, dt)) in MATLAB, or one whose delay is 0."
-            )
-            if self.is_object:
-                raise InputError(message)
-            self.reading.warn(message)
+        self._report_delays(_DELAY, "A and B alone are the plant")
         if offsets := list(self._nonzero(self.name, _OFFSET)):
             self.reading.warn(
                 f"{path}: the offsets {', '.join(offsets)} are left out, so x and u are deviations from that point. "
@@ -121,10 +114,13 @@ class Neighbours:
             )
 
     def report_output_delays(self) -> None:
-        for delay in self._nonzero(self.name, _OUTPUT_DELAY):
+        self._report_delays(_OUTPUT_DELAY, "C alone is the sensor")
+
+    def _report_delays(self, names: re.Pattern[str], what: str) -> None:
+        for delay in self._nonzero(self.name, names):
             message = (
-                f"{self.contents.path}: {delay} is not zero, and C alone is the sensor without its delay. Save a model "
-                "that has the delay in its state, as from absorbDelay(c2d(sys, dt)) in MATLAB."
+                f"{self.contents.path}: {delay} is not zero, and {what} without its delay. Save a model that "
+                "has the delay in its state, as from absorbDelay(c2d(sys, dt)) in MATLAB, or one whose delay is 0."
             )
             if self.is_object:
                 raise InputError(message)

@@ -169,8 +169,11 @@ def test_too_small_a_sample_says_so(monkeypatch):
 
 def test_free_directions_do_not_give_a_gain_that_breaks_float32():
     problem = Problem(named_plant("laplacian"), Constant(1.0), L1())
-    cost = simulate(problem, best_linear(problem, 2000).controller, 0, 2000).cost
-    assert_allclose(cost, 3 * 2000, rtol=5e-3)  # x = 0 and u = -w is the best steady state
+    gain = best_linear(problem, 2000).controller
+    with jax.enable_x64():
+        exact, rounded = (simulate(problem, gain, 0, 2000, dtype=dtype).cost for dtype in ("float64", "float32"))
+    assert_allclose(exact, 3 * 2000, rtol=2e-3)  # x = 0 and u = -w is the best steady state
+    assert_allclose(rounded, exact, rtol=2e-2)  # from 1e-4 to 5e-3, by where BLAS's rounding ends the search
 
 
 @pytest.mark.parametrize(("size", "horizon"), [(0.0, 50), (1.0, 1)])

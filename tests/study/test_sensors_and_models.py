@@ -116,6 +116,13 @@ def test_bad_keys_name_the_cause(keys, cause):
         load_study(study(**keys))
 
 
+def test_a_delay_of_the_outputs_matters_only_to_a_sensor(tmp_path):
+    scipy.io.savemat(tmp_path / "m.mat", {"A": A, "B": B, "C": C, "OutputDelay": 2})
+    plant = {"file": tmp_path / "m.mat", "continuous": False}
+    assert not load_study(study(plant=plant)).notes
+    assert "OutputDelay is not zero" in load_study(study(plant=plant, sensor={"C": "C"})).notes[0]
+
+
 def test_what_is_assumed_is_said():
     plant = {"A": [[0, 1], [0, 0]], "B": [0, 1], "continuous": True, "dt": 1}
     models = [{"B": [0, 1]}, {key: plant[key] for key in plant}]
