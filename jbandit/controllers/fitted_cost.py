@@ -120,7 +120,7 @@ class FittedCost(Controller):
         sample = jnp.concatenate([feedback.x, feedback.u, w, jnp.asarray(feedback.cost)[None]], dtype=plant.dtype)
         samples = rings.put(state.samples, t - 1, sample)
         learned = self._learn_if_due(plant, state.learned, samples, t)
-        probe = self._probe(plant, learned, state.stream, t, w)
+        probe = self._probe(plant, learned.spread, learned.updates, state.stream, t, w)
         return FittedState(learned, samples, lags.remember(state.past, w), probe, state.stream)
 
     def updates(self, state: FittedState) -> Array:
@@ -136,17 +136,16 @@ class FittedCost(Controller):
 
     def _learn_if_due(self, plant: Plant, learned: Learned, samples: Array, t: Array, played: Any = True) -> Learned:
         def learn(learned: Learned) -> Learned:
-            one_seed = functools.partial(self._learn, plant, jnp.asarray(t // self.block, plant.dtype))
-            return each_seed(one_seed, learned.updates, learned, samples)
+            return self._learn(plant, jnp.asarray(t // self.block, plant.dtype), learned, samples)
 
         return lax.cond((t % self.block == 0) & played, learn, lambda learned: learned, learned)
 
-    def _probe(self, plant: Plant, learned: Learned, stream: Stream, t: Array, w: Array) -> Array:
+    def _probe(self, plant: Plant, spread: Array, updates: Array, stream: Stream, t: Array, w: Array) -> Array:
         """That of the round after t."""
         draw = stream.normal(t, plant.inputs, plant.dtype)
         sizes = stream.repeat(_first_probes(plant) * jnp.sqrt(self.exploration))
         first = scaled(safe_sqrt(total(w * w) / len(w)), sizes) * draw
-        return choose(learned.updates > 0, dot(learned.spread.swapaxes(0, 1), draw[:, None]), first.astype(plant.dtype))
+        return choose(updates > 0, dot(spread.swapaxes(0, 1), draw[:, None]), first.astype(plant.dtype))
 
     def _at_K0(self, plant: Plant) -> Learned:
         d, k, zeros = plant.states, plant.inputs, functools.partial(jnp.zeros, dtype=plant.dtype)
@@ -171,26 +170,33 @@ class FittedCost(Controller):
         return new._replace(moments=old.moments, spread=spread, updates=old.updates, leash=held, ambushes=old.ambushes)
 
     def _learn(self, plant: Plant, blocks: Array, old: Learned, samples: Array) -> Learned:
-        """The update of one seed after its block number `blocks`."""
-        d, k = plant.states, plant.inputs
-        block = _Block(blocks, samples.T[: d + k], samples.T[d + k : -1], samples[:, -1])
-        old = old._replace(moments=forecast.observe(old.moments, block.w))
+        """The update after block number `blocks`. Seeds watch their blocks together, and plan one by one."""
+        size = plant.states + plant.inputs
+        v, w, cost = samples[:, :size], samples[:, size:-1], samples[:, -1]
+        old = old._replace(moments=forecast.observe(old.moments, w))
+
+        def block(own: Array) -> _Block:
+            return _Block(blocks, own.T[:size], own.T[size:-1], own[:, -1])
+
         if self.leash is None:
-            return self._plan_freely(plant, old, block)
-        followed, now = leash.follow(plant, old.leash, block.w, blocks)
-        resting = rest.is_undisturbed(old.rest, blocks, old.fits.form[1], old.moments, block.v, block.cost)
+            return each_seed(lambda old, own: self._plan_freely(plant, old, block(own)), old.updates, old, samples)
+        followed, now = leash.follow(plant, old.leash, w, blocks)
+        resting = rest.is_undisturbed(old.rest, blocks, old.fits.form[1], old.moments, v, cost)
+
+        def one_by_one(old: Learned, controller: FittedCost, plant: Plant, *arrays: Array) -> Learned:
+            def one_seed(old: Learned, own: Array, now: Array, resting: Array) -> Learned:
+                return branch(resting, _rested, _planned, old, controller, plant, block(own), now)
+
+            return each_seed(one_seed, old.updates, old, *arrays)
+
         old = old._replace(leash=followed)
-        return branch(resting, FittedCost._rest, FittedCost._plan_on_leash, self, plant, old, block, now)
+        return branch(resting.all(), _rested, one_by_one, old, self, plant, samples, now, resting)
 
     def _plan_freely(self, plant: Plant, old: Learned, block: _Block) -> Learned:
         fits, (winner, doubt, surprise) = contest.play(old.fits, block.v, block.cost, block.number)
         plan, price, stable = _best_plan(plant, old, regression.convex(winner, plant.states, doubt))
         old, new = self._adopt(plant, old, block, fits, plan, price, doubt, surprise)
         return choose(stable & _finite(new), new, old)
-
-    def _rest(self, plant: Plant, old: Learned, block: _Block, now: Array) -> Learned:
-        held, _ = leash.blend(old.leash, old.fits.form[1], old.leash.doubt)
-        return old._replace(leash=held, updates=old.updates + 1)
 
     def _plan_on_leash(self, plant: Plant, old: Learned, block: _Block, now: Array) -> Learned:
         """`now` is the second moment of K0's states in this block."""
@@ -235,6 +241,14 @@ class FittedCost(Controller):
         old = old._replace(fits=choose(_finite(fits), fits, old.fits))
         response = planning.response(plant, plan)
         return old, old._replace(fits=fits, plan=plan, response=response, spread=spread, updates=old.updates + 1)
+
+
+def _rested(old: Learned, *_: object) -> Learned:
+    return old._replace(leash=leash.blend(old.leash, old.fits.form[1], old.leash.doubt)[0], updates=old.updates + 1)
+
+
+def _planned(old: Learned, controller: FittedCost, plant: Plant, block: _Block, now: Array) -> Learned:
+    return controller._plan_on_leash(plant, old, block, now)
 
 
 def _best_plan(plant: Plant, old: Learned, model: regression.Convex) -> tuple[planning.Plan, Array, Array]:

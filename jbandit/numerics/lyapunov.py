@@ -1,7 +1,6 @@
 """The discrete Lyapunov equation and the spectral radius, by doubling."""
 
 import functools
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,18 +12,18 @@ from jbandit.numerics.sharding import varying_like
 def summed(loop: Array, stage: Array, doublings: int) -> tuple[Array, Array]:
     """The sum of (loop^t)' stage loop^t over 2^`doublings` rounds, and the power of the loop that it stops at."""
 
-    def run(times: Any, unroll: int, first: tuple[Array, Array]) -> tuple[Array, Array]:
+    def run(unroll: int, first: tuple[Array, Array]) -> tuple[Array, Array]:
         def double(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             P, power = carry
-            return P + times(times(power.T, P), power), times(power, power)
+            return P + matvec(matvec(power.T, P), power), matvec(power, power)
 
         return lax.fori_loop(0, doublings, double, first, unroll=unroll)
 
-    # On a GPU each library call is a launch, while small products that are written out fuse.
+    # A library call costs far more than a small product that is written out, and on a GPU several steps of those fuse.
     return lax.platform_dependent(
         varying_like((stage, loop), stage, loop),
-        cpu=functools.partial(run, jnp.matmul, 1),
-        default=functools.partial(run, matvec, 4),
+        cpu=functools.partial(run, 1),
+        default=functools.partial(run, 4),
     )
 
 

@@ -85,16 +85,19 @@ def convolve(M: Array, history: Array) -> Array:
     # One coordinate and a few lags at a time, which fit in the first-level cache. Zeros fill the last group.
     groups = -(-H // UNROLLED)
     lags = -(-H // groups)
-    spare = groups * lags - H
+    spare, written_out = groups * lags - H, d * groups <= 4
     M, history = jnp.pad(M, [(0, spare), (0, 0), (0, 0), (0, 0)]), jnp.pad(history, [(0, 0), (spare, 0), (0, 0)])
 
     def add_group(term: Array, place: Any) -> tuple[Array, None]:
         j, first, zero = place[0], place[1] * lags, jnp.uint32(0)
+        weights = lax.dynamic_slice(M, (first, zero, j, zero), (lags, k, 1, M.shape[3]))
+        window = lax.dynamic_slice(history, (j, H + spare - lags - first, zero), (1, n + lags - 1, lanes))
+        if not written_out:  # a loop that slices as it reads may not vectorise
+            weights, window = stored((weights, window))
         for i in range(lags):
-            weights = lax.dynamic_slice(M, (first + i, zero, j, zero), (1, k, 1, M.shape[3]))[0]
-            term += weights * lax.dynamic_slice(history, (j, H + spare - 1 - first - i, zero), (1, n, lanes))
+            term += weights[i] * lax.slice_in_dim(window, lags - 1 - i, lags - 1 - i + n, axis=1)
         return stored(term), None
 
     places = np.indices((d, groups), np.uint32).reshape(2, -1).T
     nothing = varying_like(jnp.zeros((k, n, lanes), history.dtype), M, history)
-    return lax.scan(add_group, nothing, places, unroll=len(places) <= 4)[0]
+    return lax.scan(add_group, nothing, places, unroll=written_out)[0]

@@ -25,17 +25,17 @@ class PlannedRollout(PlainRollout):
         live: Any = n if last is None else last - t[0] + 1
         history, past, w = basis.unfold(basis.pack(past), w, None if last is None else live)
 
-        def probe_after(learned: Any, t: Array, w: Array) -> Array:
-            return self.controller._probe(plant, learned, stream, t, w)
-
-        later = jax.vmap(probe_after, (None, 0, 1), 1)(learned, t[:-1], w[:, :-1])
+        held = learned.spread, learned.updates, stream
+        spread, updates, streams = jax.tree.map(lambda a: jnp.repeat(a[..., None, :], n - 1, axis=-2), held)
+        later = self.controller._probe(plant, spread, updates, streams, t[:-1, None], w[:, :-1])
         term = offset[:, None] + jnp.concatenate([probe[:, None], later], axis=1) + basis.terms(feedforward, history)
         end, states, u, c = self.environment.play_own_gains(t, x, gain, term, w, last)
         samples = _written(samples, t[0] - 1, jnp.concatenate([states, u, w, c[None]]).swapaxes(0, 1), live)
 
         final = t[0] + live - 1
         after = self.controller._learn_if_due(plant, learned, samples, final, live > 0)
-        next_probe = probe_after(after, final, lax.dynamic_index_in_dim(w, jnp.maximum(live - 1, 0), 1, keepdims=False))
+        newest = lax.dynamic_index_in_dim(w, jnp.maximum(live - 1, 0), 1, keepdims=False)
+        next_probe = self.controller._probe(plant, after.spread, after.updates, stream, final, newest)
         if last is not None:
             next_probe = choose(live > 0, next_probe, probe)
         updated = (t == final)[:, None] & (after.updates > learned.updates)[None]

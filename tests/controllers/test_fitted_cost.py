@@ -138,7 +138,7 @@ def test_the_forecast_solves_yule_walker_at_the_true_order():
     w = np.stack([scipy.signal.lfilter([1], [1, -0.5, 0.3, -0.2], shocks[0]) + 2, shocks[1]])
     moments, observe = forecast.no_moments(2, 6, jnp.float32), jax.jit(forecast.observe)
     for block in np.split(w, 4, axis=1):
-        moments = observe(moments, block)
+        moments = observe(moments, block.T)
     y = w[0] - w[0].mean()
     r = np.array([y[lag:] @ y[: len(y) - lag] for lag in range(4)])
     expected = [[*scipy.linalg.solve_toeplitz(r[:3], r[1:]), 0, 0, 0], np.zeros(6)]
@@ -172,3 +172,19 @@ def test_it_lowers_for_accelerators():
 def test_bad_settings_are_named(given):
     with pytest.raises(InputError, match=next(iter(given))):
         FittedCost(**given)
+
+
+def test_a_seed_wakes_by_itself_when_its_cost_or_noise_changes():
+    controller, plant = FittedCost(), jax.tree.map(jnp.float32, PLANT)
+    state = simulate(problem(), controller, SEEDS, 256 * 20).final.controller
+    learned, samples = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), (state.learned, state.samples))
+    learn = jax.jit(lambda samples: controller._learn(plant, jnp.float32(21), learned, samples))
+
+    def refitted(after):
+        return (after.fits.rounds != learned.fits.rounds).any(0).tolist()
+
+    calm, stirred = learn(samples), learn(samples.at[:, -1, 1].multiply(1.01).at[:, 3, 3].add(5))
+    assert refitted(calm) == [False] * 4
+    assert refitted(stirred) == [False, True, False, True]
+    for alone, beside in zip(jax.tree.leaves(calm), jax.tree.leaves(stirred), strict=True):
+        np.testing.assert_allclose(alone[..., ::2], beside[..., ::2], rtol=1e-6)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jbandit.numerics.lanes import dot, scaled, stored, total
 from jbandit.numerics.pytree import exportable
 
 RIDGE = 1e-4  # white noise added to the autocorrelations, which are singular for a pure sinusoid
@@ -24,15 +25,20 @@ def no_moments(states: int, memory: int, dtype: Any) -> Moments:
 
 
 def observe(moments: Moments, w: Array) -> Moments:
-    """Add the block `w [d, N]`."""
-    memory, rounds = moments.tail.shape[1], w.shape[1]
+    """Add the block `w [N, d, ...]`, for any batch of seeds."""
+    memory, rounds = moments.tail.shape[1], len(w)
     count = jnp.minimum(moments.rounds + rounds, SPAN * rounds)
     share = rounds / count
-    mean = moments.mean + share * (w.mean(1) - moments.mean)
-    fresh = w - mean[:, None]
-    series = jnp.concatenate([moments.tail, fresh], axis=1)
-    lagged = jnp.stack([(fresh * series[:, memory - lag :][:, :rounds]).mean(1) for lag in range(memory + 1)], axis=1)
-    return Moments(mean, moments.covariances + share * (lagged - moments.covariances), series[:, -memory:], count)
+    mean = stored(moments.mean + scaled(share, total(w) / rounds - moments.mean))
+    series = stored(jnp.concatenate([moments.tail.swapaxes(0, 1), w - mean[None]]))
+
+    def at_lag(lag: Array) -> Array:
+        earlier = lax.dynamic_slice_in_dim(series, memory - lag, rounds, allow_negative_indices=False)
+        return dot(series[memory:], earlier) / rounds
+
+    lagged = lax.map(at_lag, jnp.arange(memory + 1, dtype=jnp.uint32)).swapaxes(0, 1)
+    covariances = moments.covariances + scaled(share, lagged - moments.covariances)
+    return Moments(mean, covariances, series[-memory:].swapaxes(0, 1), count)
 
 
 def significant_mean(moments: Moments) -> Array:

@@ -13,8 +13,9 @@ from jax.scipy.linalg import solve_triangular
 
 from jbandit.controllers.fitted.planning import DOUBLINGS
 from jbandit.controllers.fitted.regression import Convex, Fit, least_squares, values, with_ones
+from jbandit.numerics.lanes import matvec, scaled, stored
 from jbandit.numerics.lyapunov import summed
-from jbandit.numerics.pytree import exportable
+from jbandit.numerics.pytree import choose, exportable
 from jbandit.problem.plant import Plant
 
 PAST = 0.3  # the share of the whole run's cost in what is planned for
@@ -45,10 +46,10 @@ def no_leash(states: int, inputs: int, dtype: Any) -> Leash:
 
 
 def follow(plant: Plant, leash: Leash, w: Array, blocks: Array) -> tuple[Leash, Array]:
-    """Play K0 on the block `w [d, N]`. Also gives the second moment of its states in this block."""
+    """Play K0 on the block `w [N, d, ...]`. Also gives the second moment of its states in this block."""
     loop = plant.closed_loop()
-    shadow, states = lax.scan(lambda f, w: ((loop * f).sum(1) + w, f), leash.shadow, w.T, unroll=4)
-    now = states.T @ states / len(states)
+    shadow, states = lax.scan(lambda f, w: (stored(matvec(loop, f) + w), f), leash.shadow, w, unroll=2)
+    now = jnp.einsum("ni...,nj...->ij...", states, states, precision="highest") / len(states)
     return leash._replace(shadow=shadow, moment=leash.moment + (now - leash.moment) / jnp.minimum(blocks, 50)), now
 
 
@@ -59,7 +60,7 @@ def blend(leash: Leash, form: Array, doubt: Array) -> tuple[Leash, Array]:
     """
     trusted = (doubt < 2 * leash.doubt) | (leash.fits == 0)
     fits = jnp.minimum(leash.fits + trusted.astype(doubt.dtype), 10**5)
-    mean = jnp.where(trusted, leash.form + (form - leash.form) * 3 / (fits + 2), leash.form)
+    mean = choose(trusted, leash.form + scaled(3 / (fits + 2), form - leash.form), leash.form)
     return leash._replace(form=mean, fits=fits, doubt=jnp.sqrt(leash.doubt * doubt)), (1 - PAST) * form + PAST * mean
 
 

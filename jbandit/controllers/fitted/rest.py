@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jbandit.controllers.fitted.forecast import Moments
-from jbandit.controllers.fitted.regression import values, with_ones
+from jbandit.controllers.fitted.regression import with_ones
+from jbandit.numerics.lanes import add_up, dot, scaled, stored, total
 from jbandit.numerics.pytree import exportable
 
 EXACT = 1e-3  # the share of the cost that the fit may miss
@@ -20,12 +21,22 @@ class Rest(NamedTuple):
 
 
 def is_undisturbed(rest: Rest, blocks: Array, form: Array, moments: Moments, v: Array, cost: Array) -> Array:
-    """Whether `form` still predicts the costs, and chance explains the change in the disturbance's moments."""
-    missed = jnp.abs(cost - values(form, with_ones(v))).mean()
+    """Whether `form` still predicts the costs, and chance explains the change in the disturbance's moments.
+
+    The samples are `v [N, d + k, ...]` and `cost [N, ...]`, for any batch of seeds.
+    """
+    z = stored(with_ones(v.swapaxes(0, 1)))
+    rows = stored(add_up(form[:, j, None] * z[j][None] for j in range(len(z))))
+    missed = total(stored(jnp.abs(cost - dot(rows, z))))
     variance, chance = rest.moments.covariances[:, 0], 4 / jnp.sqrt(jnp.maximum(rest.moments.rounds, 1))
-    same_mean = jnp.abs(moments.mean - rest.moments.mean) <= chance * jnp.sqrt(variance)
-    same_covariances = jnp.abs(moments.covariances - rest.moments.covariances) <= chance * variance[:, None]
-    return (blocks < rest.until) & (missed < EXACT * jnp.abs(cost).mean()) & same_mean.all() & same_covariances.all()
+    same_mean = jnp.abs(moments.mean - rest.moments.mean) <= scaled(chance, jnp.sqrt(variance))
+    same_covariances = jnp.abs(moments.covariances - rest.moments.covariances) <= scaled(chance, variance)[:, None]
+    return (
+        (blocks < rest.until)
+        & (missed < EXACT * total(jnp.abs(cost)))
+        & same_mean.all(0)
+        & same_covariances.all((0, 1))
+    )
 
 
 def after_planning(blocks: Array, moments: Moments, change: Array, may_rest: Array) -> Rest:
