@@ -11,7 +11,6 @@ import numpy as np
 
 from jbandit.controllers.protocol import Controller
 from jbandit.execution.chunks import VECTOR
-from jbandit.execution.fingerprint import fingerprint
 from jbandit.numerics.pytree import assign, layout
 from jbandit.numerics.subclasses import is_ours
 
@@ -25,8 +24,9 @@ def alike(controllers: Sequence[Controller]) -> list[list[int]]:
     for place, controller in enumerate(controllers):
         own_code = any(getattr(controller, part, None) is not None for part in ("optimiser", "base_learner"))
         if is_ours(type(controller)) and not own_code and (names := _by_lane(controller)):
-            rest = _replaced(controller, dict.fromkeys(names))
-            groups[fingerprint(rest), *map(str, layout(controller))].append(place)
+            structure, shapes = layout(controller)
+            rest = jax.tree.leaves(_replaced(controller, dict.fromkeys(names)))
+            groups[structure, *shapes, *(np.asarray(leaf).tobytes() for leaf in rest)].append(place)
     return [group for group in groups.values() if len(group) > 1]
 
 

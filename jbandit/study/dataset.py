@@ -112,6 +112,8 @@ def _pasteable(entry: Entry, record: dict[str, Any]) -> str:
             return "{ " + ", ".join(f"{key} = {inline(part)}" for key, part in value.items()) + " }"
         if isinstance(value, list):
             return f"[{', '.join(map(inline, value))}]"
+        if type(value) is float:  # a sweep writes thousands, and Python spells them as TOML does
+            return repr(value)
         return tomli_w.dumps({"v": value}).removeprefix("v = ").strip()
 
     tuning = {} if entry.family is None or entry.family.ranges is None else {"tuning": "manual"}
