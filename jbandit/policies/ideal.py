@@ -14,7 +14,6 @@ from jbandit.numerics import rings
 from jbandit.numerics.lanes import add_up, dot, matvec, pad_rank, stored, total
 from jbandit.numerics.pytree import Numeric, exportable
 from jbandit.numerics.settings import full_products
-from jbandit.numerics.sharding import varying_like
 from jbandit.numerics.streams import Stream
 from jbandit.policies import lags
 from jbandit.policies.filters import Filters
@@ -38,8 +37,8 @@ class OfLags(NamedTuple):
     def reached(self, M: Array, past: Array) -> tuple[Array, Array]:
         """y `[d, ...]` and v `[k, ...]`."""
         (plant, H), loop = self.basis, self.basis.plant.closed_loop()
-        terms = _terms(M, past)
-        pushes = past[: H + 1] + _each_row(plant.B, terms[1:])
+        terms = terms_of(M, past)
+        pushes = past[: H + 1] + each_row(plant.B, terms[1:])
         y, _ = self._scan(lambda y, push: (matvec(loop, y) + push, None), pushes[H], pushes[:H], reverse=True)
         return y, terms[0] - matvec(plant.K0, y)
 
@@ -47,51 +46,12 @@ class OfLags(NamedTuple):
         """The gradient in the point of a function whose gradients in y and v are given."""
         (plant, H), loop = self.basis, self.basis.plant.closed_loop()
         _, by_pushes = self._scan(lambda a, _: (matvec(loop.T, a), a), by_y - matvec(plant.K0.T, by_v), length=H + 1)
-        return _by_terms(stored(jnp.concatenate([by_v[None], _each_row(plant.B.T, by_pushes)])), past)
+        return by_terms(stored(jnp.concatenate([by_v[None], each_row(plant.B.T, by_pushes)])), past)
 
     def _scan(self, step: Any, first: Array, rows: Array | None = None, **options: Any) -> Any:
         """On a small plant, a loop's own upkeep takes longer than its steps."""
         written_out = self.basis.memory * len(first) <= 24
         return lax.scan(lambda *given: stored(step(*given)), first, stored(rows), unroll=written_out, **options)
-
-
-class OfLagsInBlock(NamedTuple):
-    """`OfLags` for a block of rounds whose disturbances are known. All that does not depend on M is computed once."""
-
-    basis: lags.Lags
-    history: Array  # [n + 2H + 1, d, lanes], newest first
-    free: Array  # [n, d, lanes], y for M = 0, newest first
-    responses: Array  # [H + 1, d, k]. Row j is the closed loop's power j times B
-
-    @staticmethod
-    def of(basis: lags.Lags, past: Array, w: Array) -> "OfLagsInBlock":
-        (plant, H), n, loop = basis, w.shape[1], basis.plant.closed_loop()
-        history = stored(jnp.concatenate([w.swapaxes(0, 1)[::-1], past]))
-
-        def add_lag(carry: tuple[Array, Array], lag: Array) -> tuple[Any, Array]:
-            free, response = carry
-            earlier = stored(lax.dynamic_slice_in_dim(history, H + 1 - lag, n, allow_negative_indices=False))
-            return (stored(_each_row(loop, free) + earlier), matvec(loop, response)), response
-
-        first = varying_like((jnp.zeros_like(history[:n]), jnp.asarray(plant.B)), plant, history)
-        (free, _), responses = lax.scan(add_lag, first, jnp.arange(H + 1, dtype=jnp.uint32))
-        return OfLagsInBlock(basis, history, free, responses)
-
-    def before(self, place: Array) -> Array:
-        """The history that `OfLags` has after so many of the block's rounds."""
-        return _rows(self.history, len(self.free) - place, 2 * self.basis.memory + 1)
-
-    def reached(self, M: Array, past: Array, place: Array) -> tuple[Array, Array, Array]:
-        """y and v, and what M adds to this round's action."""
-        terms = _terms(M, past)
-        moved = add_up(matvec(response, terms[j + 1]) for j, response in enumerate(self.responses))
-        y = stored(_rows(self.free, len(self.free) - 1 - place, 1)[0] + moved)
-        return y, stored(terms[0] - matvec(self.basis.plant.K0, y)), terms[0]
-
-    def pull_back(self, past: Array, by_y: Array, by_v: Array) -> Array:
-        by_y, by_v = stored((by_y - matvec(self.basis.plant.K0.T, by_v), by_v))
-        earlier = dot(self.responses.swapaxes(0, 1)[..., None], by_y[:, None, None])
-        return _by_terms(stored(jnp.concatenate([by_v[None], stored(earlier)])), past)
 
 
 @exportable
@@ -171,21 +131,16 @@ def slopes_of(cost: Callable[[Array, Array], Array], y: Array, v: Array) -> tupl
     return value, pull_back(jnp.ones_like(value))
 
 
-def _terms(M: Array, past: Array) -> Array:
+def terms_of(M: Array, past: Array) -> Array:
     """`[H + 2, k, ...]`. Row j is what M adds to the action of round t - j."""
     by_coordinate = stored(add_up(M[i][None] * past[i : i + len(M) + 2, None] for i in range(len(M))))
     return stored(total(jnp.moveaxis(by_coordinate, 2, 0)))
 
 
-def _by_terms(slopes: Array, past: Array) -> Array:
-    """The gradient in M, from those in the rows of `_terms`."""
+def by_terms(slopes: Array, past: Array) -> Array:
+    """The gradient in M, from those in the rows of `terms_of`."""
     H = len(slopes) - 2
     return add_up(slopes[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
-
-
-def _rows(array: Array, first: Array, count: int) -> Array:
-    """A loop that slices as it reads does not vectorise."""
-    return stored(lax.dynamic_slice_in_dim(array, first, count, allow_negative_indices=False))
 
 
 def _by_M(plant: Plant, features: Array, slopes: Array, by_y: Array, by_v: Array) -> Array:
@@ -198,5 +153,5 @@ def _outer(matrix: Numeric, vector: Array) -> Array:
     return pad_rank(matrix, vector.ndim + 2) * vector[None, None]
 
 
-def _each_row(matrix: Numeric, rows: Array) -> Array:
+def each_row(matrix: Numeric, rows: Array) -> Array:
     return matvec(matrix, rows.swapaxes(0, 1)).swapaxes(0, 1)

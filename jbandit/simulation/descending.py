@@ -8,6 +8,7 @@ from jax import Array, lax
 from jbandit.controllers.gpc import GPC, GPCState
 from jbandit.numerics.pytree import choose
 from jbandit.policies import ideal
+from jbandit.policies.ideal_in_block import in_block
 from jbandit.policies.lags import Lags
 from jbandit.simulation.plain import PlainRollout
 from jbandit.simulation.rollout import Block
@@ -20,14 +21,13 @@ class DescendingRollout(PlainRollout):
 
     def play(self, x: Array, controller: GPCState, t: Array, w: Array, last: Array | None) -> tuple[Array, Any, Block]:
         plant, n = self.plant, len(t)
-        surrogate = ideal.OfLagsInBlock.of(Lags(plant, self.controller.memory), controller.past, w)
+        surrogate = in_block(Lags(plant, self.controller.memory), controller.past, w)
 
         def descend(learned: Any, given: tuple[Array, Array]) -> tuple[Any, tuple[Array, Array]]:
             (M, optimiser), (place, now) = learned, given
-            past = surrogate.before(place)
-            y, v, term = surrogate.reached(M, past, place)
+            y, v, term = surrogate.reached(M, place)
             _, slopes = ideal.slopes_of(self.environment.cost_in(now), y, v)
-            after = self.controller._moved(plant, M, optimiser, surrogate.pull_back(past, *slopes))
+            after = self.controller._moved(plant, M, optimiser, surrogate.pull_back(place, *slopes))
             return after if last is None else choose(now <= last, after, learned), (term, M)
 
         places = jnp.arange(n, dtype=jnp.uint32)

@@ -67,6 +67,15 @@ def surrogate(M, w, t):
     return cost(y, term(M, w, t) - K0 @ y)
 
 
+@pytest.mark.parametrize("memory", [2, 5], ids=["by actions", "by slopes"])
+def test_both_forms_of_a_block_of_gpc_play_as_it_does_round_by_round(memory):
+    controller = GPC(0.3 * 0.5 ** np.arange(memory), 0.02)
+    fast, plain = (simulate(PROBLEM, controller, [9, SEED], 75, record=True, fast=way).rounds for way in (True, False))
+    assert np.abs(plain.M[:, -1]).max() > 0.05
+    np.testing.assert_allclose(fast.M, plain.M, atol=1e-12)
+    np.testing.assert_allclose(fast.c, plain.c, rtol=1e-10)
+
+
 def clipped_momentum():
     """An optax chain that would show any mixing of seeds, and the same rule in NumPy."""
     velocity = np.zeros(SHAPE)
