@@ -148,7 +148,7 @@ def controllers() -> None:
             repeats = 0 if kind == "fitted-cost" else 2
             turns = [
                 [product("medium", 64, env=env, kind=kind, repeats=repeats, started=time.time()) for env in sides]
-                for _ in range(TURNS - 1)
+                for _ in range(TURNS)
             ]
             rates = [max(run["rate"] for run in runs) for runs in zip(*turns, strict=True)]
             waits = [min(run["wait"] for run in runs) for runs in zip(*turns, strict=True)]

@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-import scipy.optimize
-import scipy.sparse.csgraph
+import scipy  # which loads scipy.optimize and scipy.sparse only when they are used
 
 from jbandit.errors import InputError
 from jbandit.numerics.pytree import Numeric, is_traced

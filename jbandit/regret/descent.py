@@ -1,12 +1,12 @@
 """A local search that copes with kinks and with the edge of stability: BFGS with a weak Wolfe line search."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import optax
-import scipy.optimize
+import scipy  # which loads scipy.optimize only when it is used
 
 from jbandit.regret.curvature import Curvature, curvature_at
 from jbandit.regret.objective import Objective
@@ -16,9 +16,15 @@ from jbandit.regret.recurrence import cost_to_go
 _LEGS = (6, 24, 256, 256, 256)
 # Loops that amplify noise more than this also amplify float32's rounding errors enough to change the cost.
 _LARGEST_RESPONSE = 1e9
-# With a memory as long as a leg, L-BFGS is BFGS.
-_BFGS = optax.scale_by_lbfgs(memory_size=max(_LEGS), scale_init_precond=False)
-_begin, _direction = jax.jit(_BFGS.init), jax.jit(_BFGS.update)
+
+
+@functools.cache
+def _bfgs() -> Any:
+    """With a memory as long as a leg, L-BFGS is BFGS."""
+    import optax  # here, so that a study with no search does not wait for it
+
+    rule = optax.scale_by_lbfgs(memory_size=max(_LEGS), scale_init_precond=False)
+    return optax.GradientTransformation(jax.jit(rule.init), jax.jit(rule.update))
 
 
 class Descent(NamedTuple):
@@ -76,9 +82,9 @@ class _Leg:
 
     def walk(self, steps: int, tolerance: float, evaluations: int) -> tuple[Point, bool]:
         point = self.visit(np.zeros(self.origin.size))
-        state = _begin(point.place)
+        state = _bfgs().init(point.place)
         for _ in range(steps):
-            uphill, state = _direction(point.gradient, state, point.place)
+            uphill, state = _bfgs().update(point.gradient, state, point.place)
             last, (point, curved) = point, _line_search(self.visit, point, -np.asarray(uphill))
             if last.value - point.value <= tolerance and _stationary(point, self.seen, tolerance):
                 return point, True

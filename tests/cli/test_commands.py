@@ -63,6 +63,7 @@ def test_a_mistake_gives_status_2(arguments, message, capsys):
     [
         ("from jbandit.cli import main\ntry: main(['--help'])\nexcept SystemExit: pass", {"jax", "numpy"}),
         ("import jbandit as j; j.simulate, j.bco, j.controllers, j.theory, j.regret", {"xarray", "matplotlib"}),
+        ("import jbandit as j; j.run_study", {"optax", "scipy.optimize"}),
     ],
 )
 def test_imports_stay_light(code, absent):
