@@ -93,7 +93,7 @@ class BySlopes(InBlock):
 
 
 def in_block(basis: Lags, past: Array, w: Array) -> ByActions | BySlopes:
-    """The faster form. Beyond 8 states, the slopes no longer stay in the cache."""
+    """The faster form. Beyond 8 states, the slopes do not fit in the cache."""
     return (BySlopes if basis.plant.states <= min(basis.memory, 8) else ByActions)(basis, past, w)
 
 
