@@ -183,20 +183,25 @@ class FittedCost(Controller):
         followed, now = leash.follow(plant, old.leash, w, blocks)
         resting = rest.is_undisturbed(old.rest, blocks, old.fits.form[1], old.moments, v, cost)
 
-        def one_by_one(old: Learned, controller: FittedCost, plant: Plant, *arrays: Array) -> Learned:
+        def one_by_one(controller: FittedCost, plant: Plant, old: Learned, *arrays: Array) -> Learned:
             def one_seed(old: Learned, own: Array, now: Array, resting: Array) -> Learned:
-                return branch(resting, _rested, _planned, old, controller, plant, block(own), now)
+                planned = FittedCost._plan_on_leash
+                return branch(resting, FittedCost._rest, planned, controller, plant, old, block(own), now)
 
             return each_seed(one_seed, old.updates, old, *arrays)
 
         old = old._replace(leash=followed)
-        return branch(resting.all(), _rested, one_by_one, old, self, plant, samples, now, resting)
+        return branch(resting.all(), FittedCost._rest, one_by_one, self, plant, old, samples, now, resting)
 
     def _plan_freely(self, plant: Plant, old: Learned, block: _Block) -> Learned:
         fits, (winner, doubt, surprise) = contest.play(old.fits, block.v, block.cost, block.number)
         plan, price, stable = _best_plan(plant, old, regression.convex(winner, plant.states, doubt))
         old, new = self._adopt(plant, old, block, fits, plan, price, doubt, surprise)
         return choose(stable & _finite(new), new, old)
+
+    def _rest(self, plant: Plant, old: Learned, *unused: object) -> Learned:
+        held, _ = leash.blend(old.leash, old.fits.form[1], old.leash.doubt)
+        return old._replace(leash=held, updates=old.updates + 1)
 
     def _plan_on_leash(self, plant: Plant, old: Learned, block: _Block, now: Array) -> Learned:
         """`now` is the second moment of K0's states in this block."""
@@ -241,14 +246,6 @@ class FittedCost(Controller):
         old = old._replace(fits=choose(_finite(fits), fits, old.fits))
         response = planning.response(plant, plan)
         return old, old._replace(fits=fits, plan=plan, response=response, spread=spread, updates=old.updates + 1)
-
-
-def _rested(old: Learned, *_: object) -> Learned:
-    return old._replace(leash=leash.blend(old.leash, old.fits.form[1], old.leash.doubt)[0], updates=old.updates + 1)
-
-
-def _planned(old: Learned, controller: FittedCost, plant: Plant, block: _Block, now: Array) -> Learned:
-    return controller._plan_on_leash(plant, old, block, now)
 
 
 def _best_plan(plant: Plant, old: Learned, model: regression.Convex) -> tuple[planning.Plan, Array, Array]:

@@ -143,9 +143,14 @@ def by_terms(slopes: Array, past: Array) -> Array:
     return add_up(slopes[j][None, :, None] * past[j : j + H, None] for j in range(H + 2))
 
 
+def through_K0(plant: Plant, by_y: Array, by_v: Array) -> tuple[Array, Array]:
+    """The gradients in y and in what M adds to the action, since v is that less K0 y."""
+    return stored((by_y - matvec(plant.K0.T, by_v), by_v))
+
+
 def _by_M(plant: Plant, features: Array, slopes: Array, by_y: Array, by_v: Array) -> Array:
     """The gradient in M, where `slopes [d, rows, k, d, ...]` is the derivative of y in it."""
-    by_y, by_v = stored((by_y - matvec(plant.K0.T, by_v), by_v))
+    by_y, by_v = through_K0(plant, by_y, by_v)
     return stored(dot(by_y[:, None, None, None], slopes) + by_v[None, :, None] * features[:, None])
 
 

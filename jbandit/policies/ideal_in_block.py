@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jbandit.numerics.lanes import add_up, dot, matvec, stored, total
 from jbandit.numerics.sharding import varying_like
-from jbandit.policies.ideal import by_terms, each_row, terms_of
+from jbandit.policies.ideal import by_terms, each_row, terms_of, through_K0
 from jbandit.policies.lags import Lags
 
 
@@ -26,9 +26,6 @@ class InBlock:
     def _reached(self, free: Array, place: Array, moved: Array, term: Array) -> tuple[Array, Array, Array]:
         y = stored(_rows(free, self.n - 1 - place, 1)[0] + moved)
         return y, stored(term - matvec(self.plant.K0, y)), term
-
-    def _through_K0(self, by_y: Array, by_v: Array) -> tuple[Array, Array]:
-        return stored((by_y - matvec(self.plant.K0.T, by_v), by_v))
 
 
 class ByActions(InBlock):
@@ -55,7 +52,7 @@ class ByActions(InBlock):
         return self._reached(self.free, place, moved, terms[0])
 
     def pull_back(self, place: Array, by_y: Array, by_v: Array) -> Array:
-        by_y, by_v = self._through_K0(by_y, by_v)
+        by_y, by_v = through_K0(self.plant, by_y, by_v)
         earlier = dot(self.responses.swapaxes(0, 1)[..., None], by_y[:, None, None])
         return by_terms(stored(jnp.concatenate([by_v[None], stored(earlier)])), self.before(place))
 
@@ -81,7 +78,7 @@ class BySlopes(InBlock):
         return self._reached(self.free, place, total(moved.swapaxes(0, 1)), stored(total(term.swapaxes(0, 1))))
 
     def pull_back(self, place: Array, by_y: Array, by_v: Array) -> Array:
-        (by_y, by_v), first, zero = self._through_K0(by_y, by_v), self.n - place, jnp.uint32(0)
+        (by_y, by_v), first, zero = through_K0(self.plant, by_y, by_v), self.n - place, jnp.uint32(0)
         gradient = by_v[None, :, None] * _rows(self.history, first, self.H)[:, None]
         for a, by in enumerate(by_y):  # one slice for each, since a slice of a slice does not vectorise
             slopes = lax.dynamic_slice(self.slopes, (zero + a, first, zero, zero, zero), (1, *gradient.shape))[0]

@@ -89,9 +89,9 @@ def why_it_fell_back(controller: Any, horizon: int, fitted: np.ndarray) -> list[
     """`fitted` says, for each seed that did, whether it has a fit."""
     if not controller.rounds:
         return [f"T = {horizon:,} or its rounds of probes are too short to fit A and B, so it falls back to K0."]
-    causes = ["K0 does not stabilise the fit"] * bool(fitted.any()) + ["its probes are too few or too small to fit"] * (
-        not fitted.all()
-    )
+    causes = {"K0 does not stabilise the fit": fitted, "its probes are too few or too small to fit": ~fitted}
     return [
-        f"at T = {horizon:,} it falls back to K0 on seeds where {cause}. `fell_back` marks them." for cause in causes
+        f"at T = {horizon:,} it falls back to K0 on seeds where {cause}. `fell_back` marks them."
+        for cause, seeds in causes.items()
+        if seeds.any()
     ]
